@@ -1,0 +1,80 @@
+//! The ordered log: every correct replica is handed the same entries in the same order.
+
+use std::{net::SocketAddr, path::PathBuf, sync::Arc};
+
+use bytes::Bytes;
+use tokio::sync::mpsc;
+
+/// The largest entry that [`Log::submit`] takes.
+pub const ENTRY_BYTES_MAX: usize = 256 * 1024;
+
+/// A block's place in the log. The first block is at height 1.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Height(pub u64);
+
+/// One replica, as the log knows it.
+#[derive(Clone, Debug)]
+pub struct Member {
+    /// An ed25519 public key.
+    pub public_key: [u8; 32],
+    pub address: SocketAddr,
+}
+
+/// What every engine needs.
+pub struct Config {
+    pub cluster_id: [u8; 32],
+    /// In replica order.
+    pub members: Vec<Member>,
+    /// This replica's index in `members`.
+    pub me: usize,
+    /// An ed25519 seed.
+    pub secret_key: [u8; 32],
+    pub listen: SocketAddr,
+    pub directory: PathBuf,
+    /// Blocks above this height are delivered, from the local store first.
+    pub deliver_after: Height,
+}
+
+/// Entries that were ordered together. Heights rise, and skip blocks that hold nothing.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Delivery {
+    pub height: Height,
+    pub entries: Vec<Bytes>,
+}
+
+/// Why the log refused something, or stopped.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("an entry of {0} bytes is larger than the log takes")]
+    TooLarge(usize),
+    #[error("too many entries are waiting to be ordered")]
+    Full,
+    #[error("{0}")]
+    Engine(String),
+}
+
+/// Counters and gauges of a running log.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Stats {
+    /// The highest height known to be final that holds entries, stored here or not.
+    pub known: Height,
+    /// Messages and connections dropped as unsigned, wrongly signed, replayed or malformed.
+    pub dropped_messages: u64,
+}
+
+/// The sending half of a running log.
+pub trait Log: Send + Sync {
+    /// Has `entry` ordered. The log keeps trying until it is, so it may be delivered twice.
+    fn submit(&self, entry: Bytes) -> Result<(), Error>;
+    fn stats(&self) -> Stats;
+    /// Stops the engine, and returns once its files and port are free.
+    fn stop(&self);
+}
+
+/// A started engine. `deliveries` closes if the engine stops.
+pub struct Running {
+    pub log: Arc<dyn Log>,
+    pub deliveries: mpsc::Receiver<Delivery>,
+}
+
+pub mod simplex;

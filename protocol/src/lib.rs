@@ -1,0 +1,18 @@
+//! Records, batches, certificates and the rules over them. Nothing here does I/O.
+
+mod cluster;
+mod ids;
+mod keys;
+
+pub use cluster::*;
+pub use ids::*;
+pub use keys::*;
+
+/// The version of every stored, signed and sent format in this crate.
+pub const FORMAT_VERSION: u8 = 1;
+
+/// The canonical bytes of `value`.
+pub fn encode(value: &impl borsh::BorshSerialize) -> Vec<u8> {
+    // Writing to memory fails only for a collection of 2^32 items, far past every limit here.
+    borsh::to_vec(value).unwrap_or_default()
+}
