@@ -1,0 +1,114 @@
+//! Opening links.
+
+use std::{net::SocketAddr, sync::Arc, time::Duration};
+
+use pgbft_protocol::{Cluster, PublicKey, ReplicaId, SecretKey};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+};
+use tokio_rustls::{TlsAcceptor, TlsConnector};
+use tokio_util::sync::CancellationToken;
+
+use crate::{Error, Receiver, Sender, Stream, error::Dropped, tls::Identity};
+
+const HANDSHAKE_TIME_MAX: Duration = Duration::from_secs(5);
+const WELCOME: u8 = 1;
+
+/// One process's side of all its links.
+#[derive(Clone)]
+pub struct Endpoint(Arc<Inner>);
+
+struct Inner {
+    identity: Identity,
+    acceptor: TlsAcceptor,
+    replicas: Vec<(SocketAddr, TlsConnector)>,
+    dropped: Dropped,
+}
+
+impl Endpoint {
+    pub fn new(cluster: Arc<Cluster>, key: &SecretKey) -> Result<Self, Error> {
+        let identity = Identity::new(&cluster, key)?;
+        let mut members: Vec<_> = cluster.proxies.iter().map(|proxy| proxy.public_key).collect();
+        let mut replicas = Vec::new();
+        for replica in &cluster.replicas {
+            members.push(replica.public_key);
+            replicas.push((replica.address, Arc::new(identity.client(replica.public_key)?).into()));
+        }
+        let acceptor = Arc::new(identity.server(members)?).into();
+        Ok(Self(Arc::new(Inner { identity, acceptor, replicas, dropped: Dropped::default() })))
+    }
+
+    /// Opens a link to the holder of `replica`'s key, or fails within five seconds.
+    pub async fn connect(&self, replica: ReplicaId) -> Result<(Sender, Receiver), Error> {
+        let (address, connector) =
+            self.0.replicas.get(replica.index()).ok_or(Error::NoSuchReplica(replica))?;
+        self.open(async {
+            let stream = TcpStream::connect(address).await?;
+            stream.set_nodelay(true)?;
+            let mut stream = connector.connect(address.ip().into(), stream).await?;
+            self.0.identity.peer(stream.get_ref().1)?;
+            stream.read_u8().await?;
+            Ok(link(stream.into(), &self.0.dropped))
+        })
+        .await
+    }
+
+    /// Opens a link with the holder of any key in the cluster file, or fails within five seconds.
+    /// Call it from a task of its own, so that a silent peer delays no other.
+    pub async fn accept(&self, stream: TcpStream) -> Result<(PublicKey, Sender, Receiver), Error> {
+        self.open(async {
+            stream.set_nodelay(true)?;
+            let mut stream = self.0.acceptor.accept(stream).await?;
+            let key = self.0.identity.peer(stream.get_ref().1)?;
+            stream.write_u8(WELCOME).await?;
+            stream.flush().await?;
+            let (sender, receiver) = link(stream.into(), &self.0.dropped);
+            Ok((key, sender, receiver))
+        })
+        .await
+    }
+
+    /// How many handshakes and messages were refused as unauthenticated, forged, replayed,
+    /// oversized or undecodable. A peer that only disconnects or falls silent is not counted.
+    pub fn dropped(&self) -> u64 {
+        self.0.dropped.count()
+    }
+
+    async fn open<T>(&self, handshake: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+        // Boxed, because TLS state would add kilobytes to every caller's future.
+        let result = tokio::time::timeout(HANDSHAKE_TIME_MAX, Box::pin(handshake)).await;
+        result.unwrap_or(Err(Error::TimedOut)).inspect_err(|error| self.0.dropped.note(error))
+    }
+}
+
+fn link(stream: Stream, dropped: &Dropped) -> (Sender, Receiver) {
+    let (reader, writer) = tokio::io::split(stream);
+    let closed = CancellationToken::new();
+    (Sender::spawn(writer, closed.clone()), Receiver::new(reader, closed, dropped.clone()))
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::net::TcpListener;
+
+    use super::*;
+    use crate::{MESSAGE_BYTES_MAX, tls::tests::cluster};
+
+    /// A `Sender` cannot claim such a length, so this member writes to TLS itself.
+    #[tokio::test]
+    async fn an_oversized_length_is_dropped_and_counted() {
+        let endpoint = Endpoint::new(cluster().into(), &SecretKey::from_seed([0; 32])).unwrap();
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let address = listener.local_addr().unwrap();
+        let near = TcpStream::connect(address).await.unwrap();
+        let far = listener.accept().await.unwrap().0;
+        let connecting = endpoint.0.replicas[0].1.connect(address.ip().into(), near);
+        let (near, far) = tokio::join!(connecting, endpoint.accept(far));
+        let (mut near, (_, _, mut receiver)) = (near.unwrap(), far.unwrap());
+        near.write_u32(MESSAGE_BYTES_MAX as u32 + 1).await.unwrap();
+        near.shutdown().await.unwrap();
+        assert!(matches!(receiver.recv::<u8>().await, Err(Error::Oversized(_))));
+        assert_eq!(endpoint.dropped(), 1);
+    }
+}
