@@ -1,0 +1,46 @@
+-- The last step: who may use what, and the event triggers.
+
+DROP PROCEDURE pg_bft.retire, pg_bft.pin_formats;
+
+GRANT USAGE ON SCHEMA pg_bft TO PUBLIC;
+REVOKE ALL ON ALL ROUTINES IN SCHEMA pg_bft FROM PUBLIC;
+GRANT EXECUTE ON FUNCTION
+  -- The agent calls these in a client's connection.
+  pg_bft.format, pg_bft.open, pg_bft.tick, pg_bft.set, pg_bft.get, pg_bft.seal,
+  pg_bft.sealed_changes, pg_bft.mark, pg_bft.user_reads, pg_bft.check_snapshot,
+  -- Functions that run as the client call these.
+  pg_bft.begin_seal, pg_bft.finish_seal, pg_bft.check_key, pg_bft.key_hash, pg_bft.fail,
+  pg_bft.state, pg_bft.in_mode, pg_bft.hex, pg_bft.clock, pg_bft.random_block, pg_bft.uuid_from,
+  pg_bft.real_set_config, pg_bft.real_now, pg_bft.real_transaction_timestamp,
+  pg_bft.real_statement_timestamp, pg_bft.real_clock_timestamp, pg_bft.real_timeofday,
+  pg_bft.real_gen_random_uuid
+TO PUBLIC;
+GRANT EXECUTE ON FUNCTION pg_bft.parse_image TO pg_bft_apply;
+
+-- Row security with no policy keeps out members of pg_write_all_data. The replica identity lets
+-- tidy() delete under a publication FOR ALL TABLES.
+DO $$
+DECLARE
+  own regclass;
+BEGIN
+  FOR own IN SELECT oid FROM pg_class WHERE relnamespace = 'pg_bft'::regnamespace AND relkind = 'r'
+  LOOP
+    EXECUTE format('ALTER TABLE %s ENABLE ROW LEVEL SECURITY, REPLICA IDENTITY FULL', own);
+  END LOOP;
+END $$;
+
+-- As members of an extension, the event triggers are not dumped and cannot be dropped.
+SET LOCAL session_replication_role = replica;
+DO $$
+DECLARE
+  handler name;
+  event text;
+BEGIN
+  FOR handler, event IN VALUES ('before_ddl', 'ddl_command_start'), ('after_drop', 'sql_drop'),
+    ('before_rewrite', 'table_rewrite'), ('after_ddl', 'ddl_command_end')
+  LOOP
+    EXECUTE format('CREATE EVENT TRIGGER pg_bft_%1$s ON %2$s EXECUTE FUNCTION pg_bft.%1$s();'
+      'ALTER EXTENSION plpgsql ADD EVENT TRIGGER pg_bft_%1$s;'
+      'ALTER EVENT TRIGGER pg_bft_%1$s ENABLE ALWAYS', handler, event);
+  END LOOP;
+END $$;

@@ -1,0 +1,83 @@
+-- Event triggers: they refuse DDL that cannot be replicated, note the rest in pg_bft.changes, and
+-- keep the capture triggers in place.
+
+CREATE FUNCTION pg_bft.refuse_temporary() RETURNS bool LANGUAGE sql
+RETURN pg_bft.unsupported('temporary tables or other temporary objects',
+  'Use an ordinary table, or a WITH query.');
+
+CREATE FUNCTION pg_bft.before_ddl() RETURNS event_trigger
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+  IF NOT pg_bft.recording() THEN
+    RETURN;
+  ELSIF TG_TAG IN ('CREATE SERVER', 'CREATE FOREIGN TABLE', 'IMPORT FOREIGN SCHEMA') THEN
+    PERFORM pg_bft.unsupported('foreign servers or foreign tables',
+      'Load the data into an ordinary table with COPY FROM STDIN.');
+  ELSIF TG_TAG = 'CREATE SUBSCRIPTION' THEN
+    PERFORM pg_bft.unsupported('subscriptions', 'Send the changes through the proxy.');
+  END IF;
+END $$;
+
+CREATE FUNCTION pg_bft.after_ddl() RETURNS event_trigger LANGUAGE plpgsql SECURITY DEFINER
+SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off
+SET enable_seqscan = off SET jit = off AS $$
+DECLARE
+  recording bool := pg_bft.recording();
+  command record;
+  relations oid[];
+BEGIN
+  FOR command IN
+    SELECT classid, objid, command_tag, object_type, schema_name, object_identity
+    FROM pg_event_trigger_ddl_commands()
+  LOOP
+    IF command.schema_name = 'pg_temp' THEN
+      -- REFRESH MATERIALIZED VIEW CONCURRENTLY makes and drops a table of such a name. The seal
+      -- refuses one that stays.
+      IF recording AND command.object_identity !~ '^pg_temp[.]pg_temp_[0-9]+_2$' THEN
+        PERFORM pg_bft.refuse_temporary();
+      END IF;
+      CONTINUE;
+    END IF;
+    CONTINUE WHEN command.schema_name = 'pg_bft';
+
+    IF command.classid = 'pg_class'::regclass THEN
+      relations := relations || command.objid;
+    ELSIF command.classid = 'pg_trigger'::regclass THEN
+      relations := relations || (SELECT tgrelid FROM pg_trigger WHERE oid = command.objid);
+    END IF;
+    CONTINUE WHEN NOT recording;
+    INSERT INTO pg_bft.changes (kind, name, after) VALUES ('D',
+      CASE WHEN command.classid = 'pg_class'::regclass THEN command.object_identity ELSE '' END,
+      concat_ws(' ', command.command_tag, command.object_identity));
+    IF command.command_tag = 'REFRESH MATERIALIZED VIEW' THEN
+      INSERT INTO pg_bft.changes (kind, relation) VALUES ('C', command.objid);
+    END IF;
+  END LOOP;
+
+  PERFORM pg_bft.adopt(ARRAY(
+    WITH RECURSIVE family(member) AS (
+      SELECT unnest(relations)
+      UNION SELECT inhrelid FROM pg_inherits JOIN family ON inhparent = member)
+    SELECT member FROM family));
+END $$;
+
+CREATE FUNCTION pg_bft.after_drop() RETURNS event_trigger LANGUAGE plpgsql SECURITY DEFINER
+SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off AS $$
+BEGIN
+  IF pg_bft.recording() THEN
+    -- The rest follows from these, and some of it has an OID in its name.
+    INSERT INTO pg_bft.changes (kind, name, after)
+    SELECT 'D', CASE WHEN classid = 'pg_class'::regclass THEN object_identity ELSE '' END,
+      concat_ws(' ', 'dropped', object_type, object_identity)
+    FROM pg_event_trigger_dropped_objects()
+    WHERE original AND NOT is_temporary;
+  END IF;
+END $$;
+
+CREATE FUNCTION pg_bft.before_rewrite() RETURNS event_trigger
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+  IF pg_bft.recording() THEN
+    INSERT INTO pg_bft.changes (kind, relation) VALUES ('C', pg_event_trigger_table_rewrite_oid());
+  END IF;
+END $$;

@@ -1,0 +1,26 @@
+-- How far this database has applied the log. Transactions only insert here, so they never conflict.
+
+CREATE TABLE pg_bft.marks (position int8 NOT NULL, index int4 NOT NULL);
+
+CREATE FUNCTION pg_bft.mark(key bytea, "position" int8, index int4, draws bytea) RETURNS void
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+  IF NOT (pg_bft.check_key(key) AND pg_bft.state(1) = ANY ('{s,3}')) THEN
+    IF NOT pg_bft.is_operator() THEN
+      PERFORM pg_bft.fail('55000', 'only a sealed transaction can be marked as applied');
+    END IF;
+  END IF;
+  INSERT INTO pg_bft.marks VALUES ($2, $3);
+END $$;
+
+CREATE FUNCTION pg_bft.applied(OUT "position" int8, OUT index int4) LANGUAGE sql STABLE BEGIN ATOMIC
+  SELECT m.position, m.index FROM pg_bft.marks m UNION ALL SELECT 0, 0
+  ORDER BY 1 DESC, 2 DESC LIMIT 1;
+END;
+
+CREATE FUNCTION pg_bft.tidy() RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+  DELETE FROM pg_bft.marks m WHERE (m.position, m.index) < (SELECT * FROM pg_bft.applied());
+  DELETE FROM pg_bft.changes;
+END $$;

@@ -1,0 +1,219 @@
+-- The D lines of a write set: digests, by names, of the catalog rows that this transaction wrote,
+-- and of the contents of relations that it filled without row capture.
+
+CREATE FUNCTION pg_bft.in_progress(writer xid) RETURNS bool
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+  top int8 := pg_current_xact_id()::text::int8;
+  ahead int8 := (writer::text::int8 - top) & 4294967295;
+BEGIN
+  RETURN ahead = 0 OR pg_xact_status((top + ahead)::text::xid8) = 'in progress';
+EXCEPTION WHEN invalid_parameter_value THEN
+  -- A frozen row from before the counter wrapped around.
+  RETURN false;
+END $$;
+
+-- A row that is visible while its writer is in progress was written by this transaction.
+CREATE FUNCTION pg_bft.is_own(writer xid) RETURNS bool LANGUAGE sql
+RETURN age(writer) <= 0 AND pg_bft.in_progress(writer);
+
+CREATE FUNCTION pg_bft.object_name(catalog regclass, object oid) RETURNS text LANGUAGE sql STABLE
+RETURN CASE WHEN object <> 0 THEN (pg_identify_object(catalog, object, 0)).identity END;
+
+CREATE FUNCTION pg_bft.object_names(catalog regclass, objects oid[]) RETURNS text[]
+LANGUAGE sql STABLE
+RETURN ARRAY(SELECT pg_bft.object_name(catalog, object) FROM unnest(objects) object);
+
+CREATE FUNCTION pg_bft.is_toast(relation oid) RETURNS bool LANGUAGE sql STABLE
+RETURN (pg_identify_object('pg_class'::regclass, relation, 0)).schema = 'pg_toast';
+
+-- For each catalog, how to describe its row `c` without OIDs and without facts about one server.
+CREATE TABLE pg_bft.catalogs (
+  catalog regclass NOT NULL,
+  relation text NOT NULL,   -- the OID of the table that the row is about
+  columns text NOT NULL,
+  condition text NOT NULL   -- which rows to digest; $1 says whether any DDL ran
+);
+
+INSERT INTO pg_bft.catalogs
+WITH reference AS (
+  SELECT fktable, fkcols[1] AS attname, pktable, is_array FROM pg_get_catalog_foreign_keys()
+  WHERE cardinality(fkcols) = 1 AND pkcols = '{oid}'
+), special(relname, extra, condition) AS (VALUES
+  ('pg_attrdef', 'pg_get_expr(adbin, adrelid)', NULL),
+  ('pg_attribute', NULL, 'pg_bft.is_own(c.xmin) AND attnum > 0 AND NOT pg_bft.is_toast(attrelid)'),
+  -- TRUNCATE, REINDEX and ANALYZE update pg_class and change no definition. Flags such as
+  -- relhassubclass are cleared lazily, so setting one updates the row on some servers only: the
+  -- rows that may be so updated always count.
+  ('pg_class', 'pg_get_expr(relpartbound, c.oid)', $$relnamespace <> 'pg_toast'::regnamespace AND (
+    ($1 OR relkind = 'S') AND pg_bft.is_own(c.xmin) OR c.oid IN (
+      SELECT inhparent FROM pg_inherits WHERE pg_bft.is_own(xmin)
+      UNION ALL SELECT ev_class FROM pg_rewrite WHERE pg_bft.is_own(xmin)
+      UNION ALL SELECT tgrelid FROM pg_trigger WHERE pg_bft.is_own(xmin)))$$),
+  ('pg_constraint', 'pg_get_constraintdef(c.oid)', NULL),
+  ('pg_depend', 'pg_bft.object_name(classid, objid), pg_bft.object_name(refclassid, refobjid)',
+    $$pg_bft.is_own(c.xmin) AND (deptype IN ('e', 'x')
+      OR deptype = 'a' AND classid = 'pg_class'::regclass AND NOT pg_bft.is_toast(objid))$$),
+  ('pg_description', 'pg_bft.object_name(classoid, objoid)', NULL),
+  ('pg_index', 'pg_get_indexdef(indexrelid)',
+    '($1 OR indisclustered) AND pg_bft.is_own(c.xmin) AND NOT pg_bft.is_toast(indrelid)'),
+  ('pg_init_privs', 'pg_bft.object_name(classoid, objoid)', NULL),
+  ('pg_namespace', NULL, $$pg_bft.is_own(c.xmin) AND nspname !~ '^pg_(toast_)?temp_'$$),
+  ('pg_partitioned_table', 'pg_get_partkeydef(partrelid)', NULL),
+  ('pg_policy', 'pg_get_expr(polqual, polrelid), pg_get_expr(polwithcheck, polrelid)', NULL),
+  ('pg_proc', 'pg_get_function_arguments(c.oid), pg_get_function_sqlbody(c.oid)',
+    $$pg_bft.is_own(c.xmin) AND pronamespace <> 'pg_bft'::regnamespace$$),
+  ('pg_publication_rel', 'pg_get_expr(prqual, prrelid)', NULL),
+  ('pg_rewrite', 'pg_get_ruledef(c.oid)', NULL),
+  ('pg_seclabel', 'pg_bft.object_name(classoid, objoid)', NULL),
+  ('pg_shdescription', 'pg_bft.object_name(classoid, objoid)', NULL),
+  ('pg_shseclabel', 'pg_bft.object_name(classoid, objoid)', NULL),
+  ('pg_statistic_ext', 'pg_get_statisticsobjdef(c.oid)', NULL),
+  ('pg_trigger', 'pg_get_triggerdef(c.oid)', 'pg_bft.is_own(c.xmin) AND NOT tgisinternal'),
+  -- typdefault is the default as printed under the client's settings.
+  ('pg_type', 'pg_get_expr(typdefaultbin, 0)', NULL)
+)
+SELECT c.oid,
+  coalesce(CASE c.relname WHEN 'pg_class' THEN 'c.oid' WHEN 'pg_index' THEN 'indrelid' END,
+    (array_agg(a.attname::text ORDER BY attnum) FILTER (
+      WHERE pktable = 'pg_class'::regclass AND a.attname ~ 'relid$|^ev_class$'))[1], '0::oid'),
+  concat_ws(', ', string_agg(CASE
+    WHEN is_array THEN format('pg_bft.object_names(%L, c.%I::oid[])', pktable, a.attname)
+    WHEN pktable IS NOT NULL THEN format('pg_bft.object_name(%L, c.%I)', pktable, a.attname)
+    WHEN atttypid <> ALL ('{oid,oid[],oidvector,xid,pg_node_tree}'::regtype[]::oid[])
+      THEN format('c.%I', a.attname)
+  END, ', ' ORDER BY attnum), s.extra),
+  coalesce(s.condition, 'pg_bft.is_own(c.xmin)')
+FROM pg_class c
+  JOIN pg_attribute a ON attrelid = c.oid AND attnum > 0
+  LEFT JOIN reference r ON fktable = c.oid AND r.attname = a.attname
+  LEFT JOIN special s ON s.relname = c.relname
+WHERE c.relnamespace = 'pg_catalog'::regnamespace AND c.relkind = 'r'
+  AND c.relname NOT IN ('pg_statistic', 'pg_statistic_ext_data', 'pg_shdepend')
+  AND a.attname NOT IN ('relpages', 'reltuples', 'relallvisible', 'relallfrozen', 'reltoastrelid',
+    'relhasindex', 'relhasrules', 'relhastriggers', 'relhassubclass', 'indcheckxmin',
+    'collversion', 'datcollversion', 'dathasloginevt', 'typdefault')
+GROUP BY c.oid, c.relname, s.extra, s.condition;
+
+-- Whether a catalog may have changed in a way that fires no event trigger. The counters can still
+-- hold an earlier transaction's writes, so true only means that it is worth looking.
+DO $$ BEGIN
+  EXECUTE 'CREATE FUNCTION pg_bft.catalogs_touched() RETURNS bool LANGUAGE sql '
+    || 'RETURN 0 <> ANY (ARRAY[pg_bft.shared_deletes(), ' || (
+      SELECT string_agg(
+        format('pg_stat_get_xact_tuples_%s(%s::oid)', action, catalog::regclass::oid), ', ')
+      FROM (VALUES
+        ('inserted', '{pg_authid,pg_auth_members,pg_db_role_setting,pg_shdescription,pg_shdepend,
+          pg_parameter_acl,pg_class,pg_largeobject_metadata,pg_event_trigger}'::text[]),
+        ('updated', '{pg_authid,pg_auth_members,pg_db_role_setting,pg_shdescription,pg_shdepend,
+          pg_parameter_acl,pg_class,pg_database,pg_tablespace,pg_event_trigger}'),
+        ('deleted', '{pg_shdepend}')
+      ) actions(action, catalogs), unnest(catalogs) catalog) || '])';
+END $$;
+
+CREATE FUNCTION pg_bft.refuse_unsupported_objects() RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+  IF EXISTS (SELECT FROM pg_depend
+    WHERE refclassid = 'pg_namespace'::regclass AND refobjid = pg_my_temp_schema())
+  THEN
+    PERFORM pg_bft.refuse_temporary();
+  ELSIF EXISTS (SELECT FROM pg_largeobject_metadata WHERE pg_bft.is_own(xmin)) THEN
+    PERFORM pg_bft.guard_large_object();
+  ELSIF EXISTS (SELECT FROM pg_event_trigger WHERE pg_bft.is_own(xmin)) THEN
+    PERFORM pg_bft.unsupported('event triggers', 'Run their work as part of the migration.');
+  ELSIF EXISTS (SELECT FROM pg_tablespace WHERE pg_bft.is_own(xmin)) THEN
+    PERFORM pg_bft.unsupported('tablespaces', 'Use the default tablespace.');
+  ELSIF EXISTS (SELECT FROM pg_auth_members WHERE pg_bft.is_own(xmin) AND roleid::regrole::text IN
+    ('pg_bft_apply', 'pg_execute_server_program', 'pg_read_server_files', 'pg_write_server_files'))
+  THEN
+    PERFORM pg_bft.unsupported('access to the files and programs of a server',
+      'Use COPY FROM STDIN and COPY TO STDOUT.');
+  END IF;
+END $$;
+
+-- The digest of a relation's rows, in any order.
+CREATE FUNCTION pg_bft.contents_digest(target regclass) RETURNS text LANGUAGE plpgsql
+SET constraint_exclusion = off SET max_parallel_workers_per_gather = 0 AS $$
+DECLARE
+  digest text;
+BEGIN
+  BEGIN
+    -- The planner would run the users' functions in index and statistics expressions, here as a
+    -- superuser. Hide those from it, and undo that by leaving the block with an error.
+    DELETE FROM pg_statistic_ext WHERE stxrelid = target;
+    UPDATE pg_class SET relhasindex = false WHERE oid = target;
+    EXECUTE format($sql$
+      SELECT encode(sha256(coalesce(string_agg(part, '' ORDER BY part), '')), 'hex') FROM (
+        SELECT sha256(string_agg(hash, '' ORDER BY hash)) FROM (
+          SELECT sha256(convert_to(textin(record_out(t.*)), 'UTF8')) FROM ONLY %s t OFFSET 0
+        ) hashes(hash) GROUP BY get_byte(hash, 0)) parts(part)$sql$, target) INTO digest;
+    RAISE SQLSTATE 'PB000';
+  EXCEPTION WHEN SQLSTATE 'PB000' THEN
+    RETURN digest;
+  END;
+END $$;
+CALL pg_bft.pin_formats('pg_bft.contents_digest(regclass)');
+
+-- Adds this transaction's digests to pg_bft.changes.
+CREATE FUNCTION pg_bft.digest_schema() RETURNS void LANGUAGE plpgsql
+SET enable_seqscan = on SET standard_conforming_strings = on SET client_min_messages = error
+SET max_parallel_workers_per_gather = 0 AS $$
+DECLARE
+  created oid[];
+  ran_ddl bool;
+  shared_deleted bool := pg_bft.shared_deletes() <> pg_bft.state(6)::int8;
+  source record;
+BEGIN
+  -- Clears the counters once this transaction ends, so that the next need not come here.
+  PERFORM pg_stat_force_next_flush();
+  PERFORM pg_bft.refuse_unsupported_objects();
+
+  -- Nothing updates the row of a system column. EXPLAIN ANALYZE CREATE TABLE AS fires no event
+  -- trigger, so a new table may still lack its triggers.
+  created := ARRAY(SELECT attrelid FROM pg_attribute WHERE attnum = -1 AND pg_bft.is_own(xmin));
+  IF EXISTS (SELECT FROM pg_class c WHERE oid = ANY (created) AND relkind = 'r'
+    AND (relpersistence = 'u' OR relhastriggers) AND NOT EXISTS (
+      SELECT FROM pg_trigger WHERE tgrelid = c.oid AND tgfoid = 'pg_bft.capture_truncate'::regproc))
+  THEN
+    PERFORM pg_bft.unsupported('this table made by EXPLAIN', 'Create it without EXPLAIN.');
+  END IF;
+  PERFORM pg_bft.adopt(ARRAY(
+    SELECT oid FROM pg_class WHERE oid = ANY (created) AND NOT relhastriggers));
+
+  FOR source IN
+    SELECT oid, relispopulated FROM pg_class WHERE relkind IN ('r', 'm') AND oid = ANY (
+      created || ARRAY(SELECT relation FROM pg_bft.own_changes WHERE kind = 'C'))
+  LOOP
+    INSERT INTO pg_bft.changes (kind, name, after) VALUES ('D', source.oid::regclass::text,
+      'contents ' || CASE WHEN source.relispopulated THEN pg_bft.contents_digest(source.oid)
+                          ELSE 'none' END);
+    created := created || source.oid;
+  END LOOP;
+  ran_ddl := EXISTS (SELECT FROM pg_bft.own_changes WHERE kind = 'D');
+  IF ran_ddl THEN
+    -- The rows of a table that is digested whole, or is gone, say nothing more.
+    DELETE FROM pg_bft.own_changes WHERE kind <> 'D' AND (relation = ANY (created)
+      OR NOT EXISTS (SELECT FROM pg_class WHERE oid = relation));
+  END IF;
+
+  FOR source IN
+    -- A deleted row cannot be seen, so after a deletion all that remains is digested.
+    SELECT *, shared_deleted AND catalog = ANY ('{pg_authid,pg_auth_members,pg_db_role_setting,
+      pg_shdescription,pg_parameter_acl}'::regclass[]) AS whole
+    FROM pg_bft.catalogs
+  LOOP
+    CONTINUE WHEN NOT source.whole AND source.catalog <> 'pg_class'::regclass
+      AND pg_stat_get_xact_tuples_inserted(source.catalog) = 0
+      AND pg_stat_get_xact_tuples_updated(source.catalog) = 0;
+    EXECUTE format($sql$
+      INSERT INTO pg_bft.changes (kind, name, after)
+      SELECT 'D', coalesce(pg_bft.object_name('pg_class', relation), ''),
+        %1$L || ' ' || encode(sha256(string_agg(hash, '' ORDER BY hash)), 'hex')
+      FROM (SELECT %2$s, sha256(convert_to(textin(record_out(ROW(%3$s))), 'UTF8'))
+        FROM %1$s c WHERE %4$s) hashes(relation, hash)
+      GROUP BY relation$sql$, source.catalog, source.relation, source.columns,
+      CASE WHEN source.whole THEN 'true' ELSE source.condition END) USING ran_ddl;
+  END LOOP;
+END $$;
+CALL pg_bft.pin_formats('pg_bft.digest_schema()');

@@ -1,0 +1,107 @@
+//! Installs the `pg_bft` schema in a database. `docs/database-layer.md` describes what it does.
+
+use anyhow::{Context, ensure};
+use tokio_postgres::Client;
+
+/// Reclaims the space that `pg_bft.tidy()` freed. It cannot run inside a transaction block.
+pub const VACUUM: &str = "VACUUM pg_bft.changes, pg_bft.marks, pg_bft.incoming";
+
+/// What `pg_bft.format()` returns in a database that this version can use.
+const FORMAT: i32 = 1;
+
+/// Each script uses only what earlier ones define, apart from calls in PL/pgSQL bodies.
+const SCRIPTS: &[(&str, &str)] = &[
+    ("state", include_str!("../sql/state.sql")),
+    ("settings", include_str!("../sql/settings.sql")),
+    ("determinism", include_str!("../sql/determinism.sql")),
+    ("restricted", include_str!("../sql/restricted.sql")),
+    ("capture", include_str!("../sql/capture.sql")),
+    ("ddl", include_str!("../sql/ddl.sql")),
+    ("schema_digest", include_str!("../sql/schema_digest.sql")),
+    ("seal", include_str!("../sql/seal.sql")),
+    ("sequences", include_str!("../sql/sequences.sql")),
+    ("marks", include_str!("../sql/marks.sql")),
+    ("apply", include_str!("../sql/apply.sql")),
+    ("reads", include_str!("../sql/reads.sql")),
+    ("activate", include_str!("../sql/activate.sql")),
+];
+
+/// Names one object made after initdb. It would have no capture triggers, or would be bound to a
+/// built-in function that the layer replaces.
+const USER_OBJECT: &str = "
+    SELECT pg_describe_object(tableoid, oid, 0) FROM (
+        SELECT tableoid, oid FROM pg_class UNION ALL SELECT tableoid, oid FROM pg_proc
+        UNION ALL SELECT tableoid, oid FROM pg_type UNION ALL SELECT tableoid, oid FROM pg_namespace
+        UNION ALL SELECT tableoid, oid FROM pg_extension
+    ) objects WHERE oid >= 16384
+    UNION ALL SELECT 'large object ' || oid FROM pg_largeobject_metadata
+    LIMIT 1";
+
+/// Installs the layer in the database that `client` is connected to as a superuser, or checks the
+/// one that is there. A failure changes nothing.
+pub async fn install(client: &Client, key: &[u8; 32]) -> anyhow::Result<()> {
+    let server = client
+        .query_one(
+            "SELECT to_regnamespace('pg_bft') IS NOT NULL, current_database()::text,
+                current_setting('server_encoding') = 'UTF8' AND current_setting('track_counts')::bool
+                AND current_setting('backtrace_functions') = ''",
+            &[],
+        )
+        .await?;
+    let database: String = server.try_get(1)?;
+    ensure!(
+        server.try_get::<_, bool>(2)?,
+        "database \"{database}\" needs encoding UTF8, track_counts on and backtrace_functions unset"
+    );
+    if server.try_get(0)? {
+        return check_installed(client, &database, key).await;
+    }
+
+    client.batch_execute("BEGIN").await?;
+    let created = create(client, &database, key).await;
+    let ended = client.batch_execute(if created.is_ok() { "COMMIT" } else { "ROLLBACK" }).await;
+    created?;
+    Ok(ended?)
+}
+
+async fn check_installed(client: &Client, database: &str, key: &[u8; 32]) -> anyhow::Result<()> {
+    let format: i32 = client.query_one("SELECT pg_bft.format()", &[]).await?.try_get(0)?;
+    ensure!(
+        format == FORMAT,
+        "database \"{database}\" has pgbft format {format}, and this version reads format {FORMAT}"
+    );
+    let same_key = client.query_one("SELECT pg_bft.key_hash() = sha256($1)", &[&&key[..]]).await?;
+    ensure!(
+        same_key.try_get::<_, bool>(0)?,
+        "database \"{database}\" was set up with another replica's key"
+    );
+    Ok(())
+}
+
+async fn create(client: &Client, database: &str, key: &[u8; 32]) -> anyhow::Result<()> {
+    client
+        .batch_execute(
+            "SET LOCAL search_path = pg_catalog, pg_temp; SET LOCAL allow_system_table_mods = on",
+        )
+        .await?;
+    if let Some(object) = client.query_opt(USER_OBJECT, &[]).await? {
+        let object: String = object.try_get(0)?;
+        anyhow::bail!(
+            "database \"{database}\" already holds {object}: start from an empty database, \
+             and restore a dump through the proxy"
+        );
+    }
+    client
+        .execute(
+            "SELECT set_config('pgbft.key_hash', encode(sha256($1), 'hex'), true)",
+            &[&&key[..]],
+        )
+        .await?;
+    for (name, script) in SCRIPTS {
+        client
+            .batch_execute(script)
+            .await
+            .with_context(|| format!("cannot install {name}.sql in database \"{database}\""))?;
+    }
+    Ok(())
+}
