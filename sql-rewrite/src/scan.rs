@@ -135,7 +135,10 @@ impl<'a> Scanner<'a> {
         } else {
             Clause::Other
         };
-        let groups = gives_name || !self.previous.is_name() || self.previous.is("default");
+        let groups = gives_name
+            || !self.previous.is_name()
+            || self.previous.is_any(&["by", "between", "return", "if", "elsif", "while"])
+            || vocabulary::is_reserved(Folded::new(self.previous).as_bytes());
         let opener = opener.unwrap_or(if groups { Opener::Group } else { Opener::Other });
         self.nesting.open(Frame {
             opener,
@@ -189,6 +192,7 @@ impl<'a> Scanner<'a> {
                 self.limit();
                 self.next_opener = Some(Opener::DistinctOn);
             }
+            b"from" if previous.is("rows") && self.clause() == Clause::From => {}
             b"from" if self.nesting.current.is_statement && !previous.is("distinct") => {
                 self.enter(Clause::From);
             }

@@ -31,6 +31,7 @@ fn clock_keywords_keep_their_column_names() {
             "select case when a then 1 else TODAY end NAMED",
         ),
         ("select * from t, current_date", "select * from t, TODAY NAMED"),
+        ("select * from rows from (current_date)", "select * from rows from (TODAY)"),
         ("select extract(day from current_date)", "select extract(day from TODAY)"),
         ("delete from t returning current_date", "delete from t returning TODAY NAMED"),
         (
@@ -45,6 +46,7 @@ fn clock_literals_are_rewritten_where_they_are_cast() {
     check(&[
         ("select ' Now '::timestamp(0)", "select NOW::timestamp(0)"),
         ("select cast('tomorrow' as date)", "select cast((TODAY + 1) as date)"),
+        ("select 1 where ('now'::text)::date > a", "select 1 where (NOW)::date > a"),
         ("select time with time zone 'now'", "select CAST(NOW AS time with time zone )"),
         ("select ('now'::text)::date, date('now')", "select (NOW)::date, date(NOW)"),
     ]);
