@@ -1,0 +1,142 @@
+//! Fetching final blocks from peers, by height.
+//!
+//! One peer is asked at a time. Its blocks are staged until it shows a finalization for the last of
+//! them, which vouches for the rest through their digests. A peer that fails to is passed over.
+
+use std::{io, sync::Arc};
+
+use bytes::Bytes;
+
+use super::{
+    block::{BLOCK_WEIGHT_MAX, Block},
+    chain::Chain,
+    members::Members,
+    wire::Message,
+};
+
+/// Twice what voters let go unfinalized, so that a finalization always lies within reach.
+const STAGED_BYTES_MAX: usize = 2 * super::driver::UNFINALIZED_BYTES_MAX;
+const PATIENCE_TICKS: usize = 10;
+const PATIENCE_TICKS_MAX: usize = 600;
+
+/// The answer to a `Fetch`. It ends at a block with a finalization, if one fits.
+pub fn serve(chain: &Chain, from: u64) -> io::Result<Message> {
+    let (mut blocks, mut bytes, mut last_proof) = (Vec::new(), 0, None);
+    for height in from.max(1)..=chain.height() {
+        let link = chain.read(height)?;
+        bytes += link.block.encoded.len() + 4;
+        if bytes > BLOCK_WEIGHT_MAX && !blocks.is_empty() {
+            break;
+        }
+        blocks.push(link.block.encoded.clone());
+        last_proof = link.finalization.map(|proof| (blocks.len(), proof)).or(last_proof);
+    }
+    let (count, finalization) = last_proof.unzip();
+    blocks.truncate(count.unwrap_or(usize::MAX));
+    Ok(Message::Fetched { from, blocks, finalization })
+}
+
+pub enum Fetched {
+    /// These blocks extend the tip, and this is the finalization of the last.
+    Final(Vec<Arc<Block>>, Bytes),
+    /// More must follow before they can be believed.
+    Staged,
+    /// The answer was late, or the peer has nothing.
+    Nothing,
+    /// No correct peer sends this.
+    Invalid,
+}
+
+struct Request {
+    from: u64,
+    /// The tip when it was sent. If the chain has grown since, the answer may overlap it.
+    base: Arc<Block>,
+}
+
+#[derive(Default)]
+pub struct CatchUp {
+    peer: usize,
+    request: Option<Request>,
+    staged: Vec<Arc<Block>>,
+    /// Since the peer last proved anything.
+    waited_ticks: usize,
+    /// Peers in a row that took too long. Each gets more time than the one before.
+    timeouts: usize,
+}
+
+impl CatchUp {
+    /// Whom to ask for what, unless an answer is still awaited.
+    pub fn ask(&mut self, tip: &Arc<Block>, peers: &[usize]) -> Option<(usize, Message)> {
+        if self.request.is_some() {
+            return None;
+        }
+        let peer = *peers.iter().filter(|&&peer| peer >= self.peer).min().or(peers.iter().min())?;
+        if peer != self.peer || self.staged.first().is_some_and(|b| b.header.parent != tip.digest) {
+            self.staged.clear();
+        }
+        let from = tip.header.height + 1 + self.staged.len() as u64;
+        (self.peer, self.request) = (peer, Some(Request { from, base: tip.clone() }));
+        Some((peer, Message::Fetch { from }))
+    }
+
+    pub fn tick(&mut self) {
+        self.waited_ticks += 1;
+        if self.waited_ticks > (PATIENCE_TICKS * (1 + self.timeouts)).min(PATIENCE_TICKS_MAX) {
+            self.timeouts += 1;
+            self.pass_over();
+        }
+    }
+
+    pub fn receive(
+        &mut self,
+        members: &Members,
+        tip: &Block,
+        (peer, from): (usize, u64),
+        blocks: Vec<Bytes>,
+        finalization: Option<Bytes>,
+    ) -> Fetched {
+        let asked = |request: &mut Request| peer == self.peer && from == request.from;
+        let Some(Request { base, .. }) = self.request.take_if(asked) else {
+            return Fetched::Nothing;
+        };
+        if blocks.is_empty() {
+            self.pass_over();
+            return Fetched::Nothing;
+        }
+        let staged = self.stage(&base, blocks).and_then(|last| match &finalization {
+            Some(proof) => members.check_finalization(proof, &last).map(drop),
+            None => Some(()),
+        });
+        if staged.is_none() {
+            self.pass_over();
+            return Fetched::Invalid;
+        }
+        let Some(finalization) = finalization else { return Fetched::Staged };
+        let mut blocks = std::mem::take(&mut self.staged);
+        blocks.retain(|block| block.header.height > tip.header.height);
+        // Peers take turns, so that one that drips cannot hold this replica back.
+        self.timeouts = 0;
+        self.pass_over();
+        match blocks.first() {
+            Some(first) if first.header.parent == tip.digest => {
+                Fetched::Final(blocks, finalization)
+            }
+            _ => Fetched::Nothing,
+        }
+    }
+
+    /// Returns the last block, if all are well formed and chained.
+    fn stage(&mut self, base: &Arc<Block>, blocks: Vec<Bytes>) -> Option<Arc<Block>> {
+        for encoded in blocks {
+            let block = Block::decode(encoded)?;
+            block.extends(self.staged.last().unwrap_or(base), block.header.view).then_some(())?;
+            self.staged.push(block);
+        }
+        let bytes: usize = self.staged.iter().map(|block| block.encoded.len()).sum();
+        self.staged.last().filter(|_| bytes <= STAGED_BYTES_MAX).cloned()
+    }
+
+    fn pass_over(&mut self) {
+        *self = Self { peer: self.peer + 1, timeouts: self.timeouts, ..Self::default() };
+    }
+}

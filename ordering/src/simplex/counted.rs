@@ -1,0 +1,103 @@
+//! Counts the handshakes and frames that a connection refuses, which commonware only logs.
+
+use std::sync::Arc;
+
+use commonware_cryptography::{
+    ChaCha20Poly1305,
+    ed25519::{PrivateKey, PublicKey},
+};
+use commonware_runtime::{Clock, IoBufs, Sink, Stream};
+use commonware_stream::{Receiver, SakeCups, Upgrader, cups, sake};
+use rand::CryptoRng;
+
+use super::network::Dropped;
+
+type Inner = SakeCups<PrivateKey, ChaCha20Poly1305>;
+
+#[derive(Clone)]
+pub struct Counted {
+    inner: Inner,
+    members: Arc<[PublicKey]>,
+    dropped: Dropped,
+}
+
+impl Counted {
+    pub fn new(inner: Inner, members: Vec<PublicKey>, dropped: Dropped) -> Self {
+        Self { inner, members: members.into(), dropped }
+    }
+
+    fn note(&self, error: &sake::Error) {
+        use commonware_stream::utils::codec::Error::{InvalidVarint, RecvTooLarge};
+        let honest = match error {
+            // Two members often dial each other at once, and one of them is turned away.
+            sake::Error::PeerRejected(key) => self.members.iter().any(|m| m.as_ref() == &key[..]),
+            sake::Error::Frame(error) => !matches!(error, RecvTooLarge(_) | InvalidVarint),
+            _ => false,
+        };
+        if !honest {
+            self.dropped.count();
+        }
+    }
+}
+
+impl Upgrader for Counted {
+    const MAX_SIZE: u32 = Inner::MAX_SIZE;
+    type PublicKey = PublicKey;
+    type Error = sake::Error;
+    type Sender<I: Stream, O: Sink> = <Inner as Upgrader>::Sender<I, O>;
+    type Receiver<I: Stream, O: Sink> = Frames<I>;
+
+    fn public_key(&self) -> PublicKey {
+        self.inner.public_key()
+    }
+
+    async fn dial<C: Clock + CryptoRng, I: Stream, O: Sink>(
+        self,
+        context: C,
+        namespace: &[u8],
+        bytes_max: u32,
+        peer: PublicKey,
+        stream: I,
+        sink: O,
+    ) -> Result<(Self::Sender<I, O>, Frames<I>), sake::Error> {
+        let dial = self.inner.clone().dial(context, namespace, bytes_max, peer, stream, sink);
+        let (sender, receiver) = dial.await.inspect_err(|error| self.note(error))?;
+        Ok((sender, Frames(receiver, self.dropped)))
+    }
+
+    async fn listen<C, I, O, B, F>(
+        self,
+        context: C,
+        namespace: &[u8],
+        bytes_max: u32,
+        admit: B,
+        stream: I,
+        sink: O,
+    ) -> Result<(PublicKey, Self::Sender<I, O>, Frames<I>), sake::Error>
+    where
+        C: Clock + CryptoRng,
+        I: Stream,
+        O: Sink,
+        B: FnOnce(PublicKey) -> F + Send,
+        F: Future<Output = bool> + Send,
+    {
+        let listen = self.inner.clone().listen(context, namespace, bytes_max, admit, stream, sink);
+        let (peer, sender, receiver) = listen.await.inspect_err(|error| self.note(error))?;
+        Ok((peer, sender, Frames(receiver, self.dropped)))
+    }
+}
+
+pub struct Frames<I: Stream>(cups::Receiver<ChaCha20Poly1305, I>, Dropped);
+
+impl<I: Stream> Receiver for Frames<I> {
+    type Error = cups::Error;
+
+    async fn recv(&mut self) -> Result<IoBufs, cups::Error> {
+        use cups::Error::{InvalidVarint, OpenFailed, RecvTooLarge};
+        let frame = self.0.recv().await;
+        if let Err(OpenFailed | RecvTooLarge(_) | InvalidVarint) = frame {
+            self.1.count();
+        }
+        frame
+    }
+}

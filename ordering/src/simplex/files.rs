@@ -1,0 +1,81 @@
+//! What the journal and the chain share: a header that says whose file it is, and safe creation.
+
+use std::{
+    fs::{self, File},
+    io::{self, Write},
+    os::unix::fs::FileExt,
+    path::Path,
+};
+
+use super::block::Hash;
+
+const MAGIC: &[u8; 8] = b"pgbftlog";
+const VERSION: u32 = 1;
+pub const HEADER_BYTES: usize = 8 + 4 + 32 + 32 + 4;
+
+/// Whose files these are.
+#[derive(Clone, Copy)]
+pub struct Owner {
+    /// A digest of the cluster's id and its members' keys.
+    pub cluster: Hash,
+    pub public_key: [u8; 32],
+}
+
+impl Owner {
+    pub fn header(&self) -> Vec<u8> {
+        let mut header =
+            [&MAGIC[..], &VERSION.to_le_bytes(), &self.cluster, &self.public_key].concat();
+        header.extend(crc32fast::hash(&header).to_le_bytes());
+        header
+    }
+
+    /// Refuses a file that this replica did not write.
+    pub fn check(&self, file: &File, path: &Path) -> io::Result<()> {
+        let mut header = [0; HEADER_BYTES];
+        if file.read_exact_at(&mut header, 0).is_err() || !header.starts_with(MAGIC) {
+            return Err(damaged(path, "it has no pgbft header"));
+        }
+        let (body, checksum) = header.split_at(HEADER_BYTES - 4);
+        let problem = if checksum != crc32fast::hash(body).to_le_bytes() {
+            return Err(damaged(path, "its header fails its checksum"));
+        } else if body[8..12] != VERSION.to_le_bytes() {
+            "was written by a newer pgbft"
+        } else if body[12..44] != self.cluster {
+            "belongs to another cluster"
+        } else if body[44..] != self.public_key {
+            "belongs to another replica"
+        } else {
+            return Ok(());
+        };
+        Err(io::Error::other(format!("{path:?} {problem}")))
+    }
+}
+
+pub fn damaged(path: &Path, why: impl std::fmt::Display) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, format!("{path:?} is damaged: {why}"))
+}
+
+pub fn open(path: &Path) -> io::Result<File> {
+    File::options().read(true).write(true).open(path)
+}
+
+/// Makes `path` hold `content`, durably, and all at once or not at all.
+pub fn replace(path: &Path, content: &[u8]) -> io::Result<File> {
+    let draft = path.with_extension("new");
+    let mut file = File::create(&draft)?;
+    // Page by page: a large write is cached in large units, which each later sync would walk.
+    content.chunks(4096).try_for_each(|page| file.write_all(page))?;
+    file.sync_all()?;
+    fs::rename(&draft, path)?;
+    sync_parent(path)?;
+    open(path)
+}
+
+pub fn sync_parent(path: &Path) -> io::Result<()> {
+    path.parent().map_or(Ok(()), |parent| File::open(parent)?.sync_all())
+}
+
+/// The little-endian number at `offset`, if `bytes` reach that far.
+pub fn u32_at(bytes: &[u8], offset: usize) -> Option<u32> {
+    Some(u32::from_le_bytes(*bytes.get(offset..)?.first_chunk()?))
+}

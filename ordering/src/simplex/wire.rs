@@ -1,0 +1,36 @@
+//! What replicas say to each other beside votes: entries, blocks and catch-up.
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use bytes::Bytes;
+
+use super::block::{self, BLOCK_WEIGHT_MAX, Hash};
+
+pub const MESSAGE_BYTES_MAX: usize = BLOCK_WEIGHT_MAX + 64 * 1024;
+const VERSION: u8 = 1;
+
+#[derive(Debug, BorshSerialize, BorshDeserialize)]
+pub enum Message {
+    /// Entries to order, unless a block above `height` already holds them.
+    Submit { height: u64, entries: Vec<Bytes> },
+    /// A proposal, or the answer to `Want`.
+    Block(Bytes),
+    /// Asks for a block that is not final yet, or only just.
+    Want(Hash),
+    /// The highest view that the sender's consensus has seen finalized.
+    Status { view: u64 },
+    /// Asks for final blocks from a height on.
+    Fetch { from: u64 },
+    /// Consecutive final blocks, and the finalization of the last, if the sender has it.
+    Fetched { from: u64, blocks: Vec<Bytes>, finalization: Option<Bytes> },
+}
+
+impl Message {
+    pub fn encode(&self) -> Vec<u8> {
+        block::encode(&(VERSION, self))
+    }
+
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        let (version, message): (u8, Self) = borsh::from_slice(bytes).ok()?;
+        (version == VERSION).then_some(message)
+    }
+}

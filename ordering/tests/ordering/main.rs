@@ -1,0 +1,9 @@
+//! Whole clusters of the ordered log, on loopback.
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+
+mod cluster;
+mod cost;
+mod directory;
+mod network;
+mod order;
+mod recovery;
