@@ -7,13 +7,15 @@ REVOKE ALL ON ALL ROUTINES IN SCHEMA pg_bft FROM PUBLIC;
 GRANT EXECUTE ON FUNCTION
   -- The agent calls these in a client's connection.
   pg_bft.format, pg_bft.open, pg_bft.tick, pg_bft.set, pg_bft.get, pg_bft.seal,
-  pg_bft.sealed_changes, pg_bft.mark, pg_bft.user_reads, pg_bft.check_snapshot,
+  pg_bft.sealed_changes, pg_bft.mark, pg_bft.user_reads, pg_bft.check_snapshot, pg_bft.feed,
   -- Functions that run as the client call these.
   pg_bft.begin_seal, pg_bft.finish_seal, pg_bft.check_key, pg_bft.key_hash, pg_bft.fail,
   pg_bft.state, pg_bft.in_mode, pg_bft.hex, pg_bft.clock, pg_bft.random_block, pg_bft.uuid_from,
   pg_bft.real_set_config, pg_bft.real_now, pg_bft.real_transaction_timestamp,
   pg_bft.real_statement_timestamp, pg_bft.real_clock_timestamp, pg_bft.real_timeofday,
-  pg_bft.real_gen_random_uuid
+  pg_bft.real_gen_random_uuid, pg_bft.random_bytes, pg_bft.salt, pg_bft.permitted, pg_bft.draw,
+  pg_bft.current_value, pg_bft.last_sequence, pg_bft.set_value, pg_bft.real_currval,
+  pg_bft.real_lastval
 TO PUBLIC;
 GRANT EXECUTE ON FUNCTION pg_bft.parse_image TO pg_bft_apply;
 

@@ -70,6 +70,7 @@ BEGIN
   IF pg_bft.recording() THEN
     DELETE FROM pg_bft.own_changes WHERE relation = TG_RELID AND kind IN ('R', 'T');
     INSERT INTO pg_bft.changes (kind, relation, after) VALUES ('T', TG_RELID, '');
+    PERFORM pg_bft.claim_restarted();
   END IF;
   RETURN NULL;
 END $$;

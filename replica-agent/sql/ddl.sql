@@ -59,6 +59,12 @@ BEGIN
       SELECT unnest(relations)
       UNION SELECT inhrelid FROM pg_inherits JOIN family ON inhparent = member)
     SELECT member FROM family));
+  IF recording THEN
+    PERFORM pg_bft.claim_restarted();
+  END IF;
+  IF TG_TAG IN ('CREATE EXTENSION', 'ALTER EXTENSION') THEN
+    PERFORM pg_bft.seed_extensions();
+  END IF;
 END $$;
 
 CREATE FUNCTION pg_bft.after_drop() RETURNS event_trigger LANGUAGE plpgsql SECURITY DEFINER

@@ -11,6 +11,9 @@ BEGIN
     END IF;
   END IF;
   INSERT INTO pg_bft.marks VALUES ($2, $3);
+  IF draws <> '' THEN
+    PERFORM pg_bft.record_draws(draws);
+  END IF;
 END $$;
 
 CREATE FUNCTION pg_bft.applied(OUT "position" int8, OUT index int4) LANGUAGE sql STABLE BEGIN ATOMIC
@@ -23,4 +26,6 @@ LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
   DELETE FROM pg_bft.marks m WHERE (m.position, m.index) < (SELECT * FROM pg_bft.applied());
   DELETE FROM pg_bft.changes;
+  PERFORM pg_bft.tidy_sequences();
+  PERFORM pg_bft.tidy_identity_functions();
 END $$;

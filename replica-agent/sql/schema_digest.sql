@@ -168,6 +168,7 @@ BEGIN
   -- Clears the counters once this transaction ends, so that the next need not come here.
   PERFORM pg_stat_force_next_flush();
   PERFORM pg_bft.refuse_unsupported_objects();
+  PERFORM pg_bft.settle_sequences();
 
   -- Nothing updates the row of a system column. EXPLAIN ANALYZE CREATE TABLE AS fires no event
   -- trigger, so a new table may still lack its triggers.

@@ -122,7 +122,8 @@ BEGIN
     AND pg_bft.set_state(pg_catalog.concat_ws(',', mode, clock, clock,
       pg_catalog.encode(seed, 'hex'), pg_bft.uuids_made(), pg_bft.shared_deletes()))
   THEN
-    RETURN;
+    -- Cached values and currvals belong to earlier clients, perhaps to an earlier coordinator.
+    DISCARD SEQUENCES;
   END IF;
 END $$;
 

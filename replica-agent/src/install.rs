@@ -4,7 +4,8 @@ use anyhow::{Context, ensure};
 use tokio_postgres::Client;
 
 /// Reclaims the space that `pg_bft.tidy()` freed. It cannot run inside a transaction block.
-pub const VACUUM: &str = "VACUUM pg_bft.changes, pg_bft.marks, pg_bft.incoming";
+pub const VACUUM: &str =
+    "VACUUM pg_bft.changes, pg_bft.marks, pg_bft.incoming, pg_bft.fed, pg_bft.used";
 
 /// What `pg_bft.format()` returns in a database that this version can use.
 const FORMAT: i32 = 1;
@@ -20,6 +21,9 @@ const SCRIPTS: &[(&str, &str)] = &[
     ("schema_digest", include_str!("../sql/schema_digest.sql")),
     ("seal", include_str!("../sql/seal.sql")),
     ("sequences", include_str!("../sql/sequences.sql")),
+    ("identity", include_str!("../sql/identity.sql")),
+    ("sequence_memory", include_str!("../sql/sequence_memory.sql")),
+    ("extensions", include_str!("../sql/extensions.sql")),
     ("marks", include_str!("../sql/marks.sql")),
     ("apply", include_str!("../sql/apply.sql")),
     ("reads", include_str!("../sql/reads.sql")),
