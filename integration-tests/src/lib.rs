@@ -1,1 +1,26 @@
+//! The harness for tests of real clients against real clusters.
+//!
+//! A [`Cluster`] is `pgbft dev` in a temporary directory, and a [`Plain`] server is the oracle.
+//! Both hand out [`Database`]s to send SQL to, clean up when dropped, and print their logs if the
+//! test is failing.
+#![allow(
+    clippy::unwrap_used,
+    clippy::expect_used,
+    clippy::panic,
+    reason = "a panic is how a harness fails its test"
+)]
 
+mod cluster;
+mod command;
+mod contents;
+mod database;
+mod plain;
+mod processes;
+mod wait;
+
+pub use cluster::{Cluster, ReplicaStatus, Setup, Status};
+pub use command::{Output, pgbft, run};
+pub use contents::Contents;
+pub use database::{Database, rows, value};
+pub use plain::Plain;
+pub use wait::wait_until;

@@ -1,0 +1,179 @@
+//! The directory of a local cluster: what is where, and who is using it.
+
+use std::{
+    env,
+    fs::{File, TryLockError},
+    io::Write,
+    os::unix::fs::{MetadataExt, OpenOptionsExt},
+    path::{Path, PathBuf},
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use pgbft_protocol::ReplicaId;
+
+use crate::files;
+
+/// The text of `dev.lock`, which marks a directory as a local cluster's.
+const FORMAT: &str = "pgbft dev directory, format 1";
+/// Longer than `pgbft status` holds `dev.lock` when it looks at it.
+const PROBE_TIME_MAX: Duration = Duration::from_millis(200);
+const ORPHAN_TIME_MAX: Duration = Duration::from_secs(60);
+
+#[derive(clap::Args)]
+pub struct DirectoryOption {
+    /// The cluster's directory [default: ~/.local/share/pgbft/dev]
+    #[arg(long, env = "PGBFT_DIR")]
+    dir: Option<PathBuf>,
+}
+
+impl DirectoryOption {
+    pub fn resolve(&self) -> Result<Directory> {
+        let data_home = || {
+            let chosen = env::var_os("XDG_DATA_HOME").map(PathBuf::from);
+            chosen.filter(|path| path.is_absolute()).or(Some(env::home_dir()?.join(".local/share")))
+        };
+        let path = self.dir.clone().or_else(|| Some(data_home()?.join("pgbft/dev")));
+        let path = path.context("this user has no home directory; name a directory with --dir")?;
+        Ok(Directory(std::path::absolute(path)?))
+    }
+}
+
+pub struct Directory(pub PathBuf);
+
+/// The right to run the cluster in a directory.
+pub struct Claim {
+    _dev: File,
+    /// Every child inherits this lock, so it is free only once all of them have ended.
+    pub children: File,
+}
+
+impl Directory {
+    pub fn cluster_file(&self) -> PathBuf {
+        self.0.join("cluster.toml")
+    }
+
+    pub fn dev_json(&self) -> PathBuf {
+        self.0.join("dev.json")
+    }
+
+    pub fn logs(&self) -> PathBuf {
+        self.0.join("logs")
+    }
+
+    pub fn log(&self, name: &str) -> PathBuf {
+        self.logs().join(format!("{name}.log"))
+    }
+
+    pub fn sockets(&self) -> PathBuf {
+        self.0.join("sockets")
+    }
+
+    pub fn proxy(&self) -> PathBuf {
+        self.0.join("proxy")
+    }
+
+    pub fn proxy_key(&self) -> PathBuf {
+        self.proxy().join("key")
+    }
+
+    pub fn replica(&self, id: ReplicaId) -> PathBuf {
+        self.0.join(format!("replica-{id}"))
+    }
+
+    pub fn replica_key(&self, id: ReplicaId) -> PathBuf {
+        self.replica(id).join("key")
+    }
+
+    pub fn agent_state(&self, id: ReplicaId) -> PathBuf {
+        self.replica(id).join("agent")
+    }
+
+    pub fn postgres_data(&self, id: ReplicaId) -> PathBuf {
+        self.replica(id).join("postgres")
+    }
+
+    fn lock_file(&self) -> PathBuf {
+        self.0.join("dev.lock")
+    }
+
+    /// Whether a `pgbft dev` has claimed the directory.
+    pub fn is_in_use(&self) -> Result<bool> {
+        match File::open(self.lock_file()) {
+            Ok(lock) => Ok(matches!(lock.try_lock_shared(), Err(TryLockError::WouldBlock))),
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(false),
+            Err(error) => bail!("cannot read {:?}: {error}; run this as its owner", self.0),
+        }
+    }
+
+    /// Takes the directory, making it if need be. One that is refused is left as it was.
+    pub async fn claim(&self) -> Result<Claim> {
+        let path = &self.0;
+        self.check_ours()?;
+        let mut dev = open_lock(&self.lock_file())?;
+        ensure!(
+            lock_within(&dev, PROBE_TIME_MAX).await?,
+            "{path:?} is in use by another \"pgbft dev\"; stop that one, or choose another \
+             directory with --dir"
+        );
+        match files::read_text(&self.lock_file())?.trim() {
+            "" => writeln!(dev, "{FORMAT}").and_then(|()| dev.sync_all())?,
+            FORMAT => {}
+            _ => bail!(
+                "{path:?} was not made by this version of pgbft; upgrade pgbft, or choose \
+                 another directory with --dir"
+            ),
+        }
+        let _ = std::fs::remove_file(self.dev_json());
+        let children = open_lock(&path.join("children.lock"))?;
+        ensure!(
+            lock_within(&children, ORPHAN_TIME_MAX).await?,
+            "processes of an earlier run still use {path:?}; end those that have its \
+             children.lock open (\"fuser\" lists them)"
+        );
+        files::create_private_directory(&self.logs())?;
+        Ok(Claim { _dev: dev, children })
+    }
+
+    fn check_ours(&self) -> Result<()> {
+        const ADVICE: &str = "choose another directory with --dir";
+        let path = &self.0;
+        if let Ok(lock) = self.lock_file().symlink_metadata() {
+            let ours = lock.uid() == nix::unistd::geteuid().as_raw();
+            ensure!(ours, "{path:?} is another user's cluster; run this as its owner, or {ADVICE}");
+            return Ok(());
+        }
+        let entries = files::create_private_directory(path).and_then(|()| Ok(path.read_dir()?));
+        let mut entries = match entries {
+            Ok(entries) => entries.flatten().map(|entry| entry.file_name()),
+            Err(error) => bail!("cannot use {path:?}: {}; {ADVICE}", error.root_cause()),
+        };
+        // A fresh disk, a file manager or the shell's redirection leaves these.
+        let harmless = |name: &str| {
+            ["lost+found", ".DS_Store", "dev.lock"].contains(&name) || name.ends_with(".log")
+        };
+        if let Some(name) = entries.find(|name| !name.to_str().is_some_and(harmless)) {
+            bail!("{path:?} holds {name:?} and is not a pgbft cluster; {ADVICE}, new or empty");
+        }
+        Ok(())
+    }
+}
+
+fn open_lock(path: &Path) -> Result<File> {
+    match File::options().create(true).read(true).append(true).mode(0o600).open(path) {
+        Ok(file) => Ok(file),
+        Err(error) => bail!("cannot write {path:?}: {error}; choose another directory with --dir"),
+    }
+}
+
+async fn lock_within(file: &File, patience: Duration) -> Result<bool> {
+    let start = Instant::now();
+    loop {
+        match file.try_lock() {
+            Ok(()) => return Ok(true),
+            Err(TryLockError::WouldBlock) if start.elapsed() > patience => return Ok(false),
+            Err(TryLockError::WouldBlock) => tokio::time::sleep(Duration::from_millis(10)).await,
+            Err(TryLockError::Error(error)) => return Err(error).context("cannot lock a file"),
+        }
+    }
+}

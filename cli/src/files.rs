@@ -1,0 +1,104 @@
+//! Reading and writing the small files that pgbft keeps: keys and the cluster file.
+
+use std::{
+    fs::{DirBuilder, File},
+    io::{Read, Write},
+    os::unix::fs::{DirBuilderExt, MetadataExt},
+    path::Path,
+};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use pgbft_protocol::{Cluster, SecretKey};
+use serde::{Deserialize, Serialize};
+
+const TEXT_BYTES_MAX: u64 = 1 << 20;
+const KEY_FILE_VERSION: u32 = 1;
+
+#[derive(Serialize, Deserialize)]
+struct KeyFile {
+    version: u32,
+    secret_key: String,
+}
+
+pub fn read_text(path: &Path) -> Result<String> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(TEXT_BYTES_MAX + 1).read_to_end(&mut bytes))
+        .with_context(|| format!("cannot read {path:?}"))?;
+    ensure!(bytes.len() as u64 <= TEXT_BYTES_MAX, "{path:?} is over 1 MiB; is it the right file?");
+    let text = String::from_utf8(bytes).ok().filter(|text| !text.contains('\0'));
+    let text = text.with_context(|| format!("{path:?} is not UTF-8 text; save it as UTF-8"))?;
+    Ok(text.trim_start_matches('\u{feff}').to_owned())
+}
+
+pub fn read_cluster(path: &Path) -> Result<Cluster> {
+    Cluster::parse(&read_text(path)?).map_err(|error| anyhow!("cluster file {path:?}: {error}"))
+}
+
+pub fn read_key(path: &Path) -> Result<SecretKey> {
+    let text = read_text(path)?;
+    ensure!(
+        path.metadata()?.mode() & 0o077 == 0,
+        "other users can reach the private key {path:?}; run \"chmod 600\" on it"
+    );
+    // The parser's own message would quote the secret.
+    let not_a_key = || format!("{path:?} is not a pgbft key file");
+    let KeyFile { version, secret_key } = toml::from_str(&text).ok().with_context(not_a_key)?;
+    ensure!(version == KEY_FILE_VERSION, "{path:?} has format {version}; upgrade pgbft");
+    SecretKey::from_hex(&secret_key).with_context(not_a_key)
+}
+
+pub fn write_key(path: &Path, key: &SecretKey) -> Result<()> {
+    let file = KeyFile { version: KEY_FILE_VERSION, secret_key: key.to_hex() };
+    write_private(path, &toml::to_string(&file)?)
+}
+
+/// Replaces `path` durably and all at once, with a file that only its owner can read.
+pub fn write_private(path: &Path, text: &str) -> Result<()> {
+    let write = || {
+        let directory = path.parent().unwrap_or(Path::new("."));
+        let mut file = tempfile::NamedTempFile::new_in(directory)?;
+        file.write_all(text.as_bytes())?;
+        file.as_file().sync_all()?;
+        file.persist(path)?;
+        File::open(directory)?.sync_all()
+    };
+    write().with_context(|| format!("cannot write {path:?}"))
+}
+
+/// Makes `path` and its missing parents, for their owner only.
+pub fn create_private_directory(path: &Path) -> Result<()> {
+    let created = DirBuilder::new().recursive(true).mode(0o700).create(path);
+    created.with_context(|| format!("cannot create the directory {path:?}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::{fs, os::unix::fs::PermissionsExt};
+
+    use super::*;
+
+    #[test]
+    fn a_key_file_is_read_as_people_save_it_or_the_cause_is_named() {
+        let directory = tempfile::tempdir().unwrap();
+        let (path, key) = (directory.path().join("key"), SecretKey::from_seed([0xab; 32]));
+        let error = || format!("{:#}", read_key(&path).err().unwrap());
+        write_key(&path, &key).unwrap();
+        let clean = fs::read_to_string(&path).unwrap();
+
+        let windows = format!("\u{feff}{}", clean.replace('\n', "\r\n").replace("ab", "AB"));
+        fs::write(&path, &windows).unwrap();
+        assert_eq!(read_key(&path).unwrap().public(), key.public());
+
+        let utf16: Vec<u8> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        fs::write(&path, utf16).unwrap();
+        assert!(error().contains("save it as UTF-8"));
+
+        fs::write(&path, clean.replace('"', "")).unwrap();
+        assert!(error().contains("not a pgbft key file") && !error().contains("abab"));
+
+        fs::write(&path, clean).unwrap();
+        fs::set_permissions(&path, fs::Permissions::from_mode(0o640)).unwrap();
+        assert!(error().contains("chmod 600"));
+    }
+}

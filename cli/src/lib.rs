@@ -1,0 +1,100 @@
+//! The `pgbft` command. It is a library only so that the integration tests can build it too; the
+//! command line is the stable interface.
+
+/// Like `println!`, but a closed pipe is no reason to stop a cluster.
+macro_rules! say {
+    ($($argument:tt)*) => {{
+        use std::io::Write;
+        let _ = writeln!(std::io::stdout(), $($argument)*);
+    }};
+}
+
+/// Like `say!`, to standard error.
+macro_rules! complain {
+    ($($argument:tt)*) => {{
+        use std::io::Write;
+        let _ = writeln!(std::io::stderr(), "pgbft: {}", format_args!($($argument)*));
+    }};
+}
+
+mod agent;
+mod bench;
+mod dev;
+mod files;
+mod listen;
+mod logging;
+mod monitoring;
+#[doc(hidden)]
+pub mod postgres;
+mod process;
+mod proxy;
+mod signals;
+mod status;
+
+use std::{process::ExitCode, time::Duration};
+
+use clap::Parser;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+
+#[doc(hidden)]
+pub use files::{read_cluster, read_key};
+
+const EXAMPLES: &str = "\
+Examples:
+  pgbft dev                  Start four replicas and a proxy on port 6432
+  pgbft dev --replicas 7     Tolerate two faulty replicas
+  pgbft status               See which replicas are healthy
+  pgbft bench --seconds 5    Compare with one plain PostgreSQL server
+
+Set PGBFT_LOG (for example to \"debug\") to choose what is logged.";
+
+/// Byzantine-fault-tolerant PostgreSQL
+#[derive(Parser)]
+#[command(name = "pgbft", version, after_help = EXAMPLES)]
+enum Command {
+    /// Start or resume a cluster on this machine
+    Dev(dev::Options),
+    /// Show the coordinator and the state of each replica
+    Status(status::Options),
+    /// Measure a scratch cluster beside one plain PostgreSQL server
+    Bench(bench::Options),
+    /// Run one replica's agent
+    #[command(hide = true)]
+    Agent(agent::Options),
+    /// Run one proxy
+    #[command(hide = true)]
+    Proxy(proxy::Options),
+}
+
+pub fn main() -> ExitCode {
+    match run(Command::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            complain!("{error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(command: Command) -> anyhow::Result<()> {
+    allow_many_connections();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let result = runtime.block_on(async {
+        match command {
+            Command::Dev(options) => dev::run(options).await,
+            Command::Status(options) => status::run(options).await,
+            Command::Bench(options) => bench::run(options).await,
+            Command::Agent(options) => agent::run(options).await,
+            Command::Proxy(options) => proxy::run(options).await,
+        }
+    });
+    runtime.shutdown_timeout(Duration::from_secs(1));
+    result
+}
+
+/// The usual soft limit on open files is 1024 or less. Where it cannot be raised, it stays.
+fn allow_many_connections() {
+    if let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, hard.min(65_536).max(soft), hard);
+    }
+}

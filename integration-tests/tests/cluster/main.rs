@@ -1,0 +1,6 @@
+//! Real clients against real clusters. One binary, so that it is linked once and all tests share
+//! the limit on running clusters.
+#![cfg(test)]
+
+mod dev;
+mod pgbench;
