@@ -20,6 +20,14 @@ CREATE INDEX ON pg_bft.changes (xid);
 CREATE VIEW pg_bft.own_changes WITH (security_invoker) AS
 SELECT * FROM pg_bft.changes WHERE xid = pg_current_xact_id_if_assigned();
 
+-- Rises by one for each change captured, and for each 2 kB of a long image.
+DO $$ BEGIN
+  EXECUTE format('CREATE FUNCTION pg_bft.captured() RETURNS int8 LANGUAGE sql RETURN '
+    'pg_stat_get_xact_tuples_inserted(%s::oid) + pg_stat_get_xact_tuples_inserted(%s::oid)',
+    'pg_bft.changes'::regclass::oid,
+    (SELECT reltoastrelid FROM pg_class WHERE oid = 'pg_bft.changes'::regclass));
+END $$;
+
 -- Makes a function print and parse values in one lossless way, whatever the client has set.
 CREATE PROCEDURE pg_bft.pin_formats(target regprocedure) LANGUAGE plpgsql AS $$
 BEGIN

@@ -2,16 +2,18 @@
 
 CREATE TABLE pg_bft.marks (position int8 NOT NULL, index int4 NOT NULL);
 
+CREATE FUNCTION pg_bft.may_mark(key bytea) RETURNS bool LANGUAGE sql
+RETURN pg_bft.is_key(key) AND pg_bft.state(1) = ANY ('{s,3}');
+
 CREATE FUNCTION pg_bft.mark(key bytea, "position" int8, index int4, draws bytea) RETURNS void
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql SECURITY DEFINER AS $$
 BEGIN
-  IF NOT (pg_bft.check_key(key) AND pg_bft.state(1) = ANY ('{s,3}')) THEN
-    IF NOT pg_bft.is_operator() THEN
-      PERFORM pg_bft.fail('55000', 'only a sealed transaction can be marked as applied');
-    END IF;
+  IF NOT pg_bft.may_mark(key) THEN
+    PERFORM pg_bft.check_key(key) AND (pg_bft.is_operator()
+      OR pg_bft.fail('55000', 'only a sealed transaction can be marked as applied'));
   END IF;
   INSERT INTO pg_bft.marks VALUES ($2, $3);
-  IF draws <> '' THEN
+  IF pg_catalog.byteane(draws, '') THEN
     PERFORM pg_bft.record_draws(draws);
   END IF;
 END $$;

@@ -97,18 +97,22 @@ GROUP BY c.oid, c.relname, s.extra, s.condition;
 
 -- Whether a catalog may have changed in a way that fires no event trigger. The counters can still
 -- hold an earlier transaction's writes, so true only means that it is worth looking.
-DO $$ BEGIN
-  EXECUTE 'CREATE FUNCTION pg_bft.catalogs_touched() RETURNS bool LANGUAGE sql '
-    || 'RETURN 0 <> ANY (ARRAY[pg_bft.shared_deletes(), ' || (
-      SELECT string_agg(
-        format('pg_stat_get_xact_tuples_%s(%s::oid)', action, catalog::regclass::oid), ', ')
-      FROM (VALUES
-        ('inserted', '{pg_authid,pg_auth_members,pg_db_role_setting,pg_shdescription,pg_shdepend,
-          pg_parameter_acl,pg_class,pg_largeobject_metadata,pg_event_trigger}'::text[]),
-        ('updated', '{pg_authid,pg_auth_members,pg_db_role_setting,pg_shdescription,pg_shdepend,
-          pg_parameter_acl,pg_class,pg_database,pg_tablespace,pg_event_trigger}'),
-        ('deleted', '{pg_shdepend}')
-      ) actions(action, catalogs), unnest(catalogs) catalog) || '])';
+CREATE FUNCTION pg_bft.catalogs_touched() RETURNS bool LANGUAGE plpgsql AS $$
+DECLARE
+  catalog oid;
+BEGIN
+  FOREACH catalog IN ARRAY '{pg_authid,pg_auth_members,pg_db_role_setting,pg_shdescription,
+    pg_shdepend,pg_parameter_acl,pg_class,pg_database,pg_tablespace,pg_largeobject_metadata,
+    pg_event_trigger}'::regclass[]::oid[]
+  LOOP
+    CONTINUE WHEN pg_stat_get_xact_blocks_fetched(catalog) = 0;
+    IF pg_stat_get_xact_tuples_inserted(catalog) + pg_stat_get_xact_tuples_updated(catalog)
+      + pg_stat_get_xact_tuples_deleted(catalog) > 0
+    THEN
+      RETURN true;
+    END IF;
+  END LOOP;
+  RETURN false;
 END $$;
 
 CREATE FUNCTION pg_bft.refuse_unsupported_objects() RETURNS void

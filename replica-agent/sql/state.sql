@@ -5,11 +5,14 @@
 -- comma-separated fields are:
 --   1 mode: 0 read, 1 speculate, 2 replay, 3 apply, s sealed
 --   2 the transaction's clock      3 the statement's clock      4 the seed
---   5 uuids_made() at the last tick      6 shared_deletes() at open
+--   5 uuids_made() at the last tick      6 shared_deletes() at open      7 captured() at open
 --
 -- Clients choose search_path. So a function here does one of three things: it pins search_path;
 -- it has a SQL-standard body, which is bound on creation; or, where pinning costs too much or the
 -- caller's settings must stay in force, it qualifies every name and uses no bare operator.
+--
+-- PL/pgSQL prepares each expression anew in every transaction that reaches it, at a cost for each
+-- call in it. So functions that every transaction runs keep their error paths in other statements.
 
 CREATE SCHEMA pg_bft;
 
@@ -42,9 +45,11 @@ END $$;
 CREATE FUNCTION pg_bft.unsupported(feature text, hint text) RETURNS bool LANGUAGE sql
 RETURN pg_bft.fail('0A000', 'pgbft cannot replicate ' || feature, hint);
 
+CREATE FUNCTION pg_bft.is_key(key bytea) RETURNS bool LANGUAGE sql
+RETURN coalesce(sha256(key) = pg_bft.key_hash(), false);
+
 CREATE FUNCTION pg_bft.check_key(key bytea) RETURNS bool LANGUAGE sql
-RETURN CASE WHEN sha256(key) = pg_bft.key_hash() THEN true
-            ELSE pg_bft.fail('42501', 'only the pgbft agent may call this function') END;
+RETURN pg_bft.is_key(key) OR pg_bft.fail('42501', 'only the pgbft agent may call this function');
 
 CREATE FUNCTION pg_bft.state(field int4) RETURNS text LANGUAGE sql STABLE PARALLEL SAFE
 RETURN split_part(current_setting('backtrace_functions'), ',', field);
@@ -105,25 +110,23 @@ RETURN pg_stat_get_xact_tuples_deleted('pg_authid'::regclass)
      + pg_stat_get_xact_tuples_deleted('pg_shdescription'::regclass)
      + pg_stat_get_xact_tuples_deleted('pg_parameter_acl'::regclass);
 
-CREATE FUNCTION pg_bft.reseed(seed bytea, clock int8) RETURNS bool LANGUAGE sql
-RETURN setseed(
-  ('x' || encode(sha256(seed || int8send(clock)), 'hex'))::bit(52)::int8 / 2::float8 ^ 52
-) IS NOT NULL;
-
-CREATE FUNCTION pg_bft.valid_opening(mode int4, clock int8, seed bytea) RETURNS bool LANGUAGE sql
-RETURN CASE WHEN mode BETWEEN 0 AND 3 AND clock >= 0 AND length(seed) = 32 THEN true
-            ELSE pg_bft.fail('22023', 'invalid mode, clock or seed') END;
+-- Seeds random(). setseed keeps 52 bits, so a hash that is not cryptographic loses nothing.
+CREATE FUNCTION pg_bft.reseed(seed text, clock int8) RETURNS bool LANGUAGE sql
+RETURN setseed(hashtextextended(seed COLLATE "C", clock) / 2::float8 ^ 63) IS NOT NULL;
 
 CREATE FUNCTION pg_bft.open(key bytea, mode int4, clock int8, seed bytea) RETURNS void
 LANGUAGE plpgsql SECURITY DEFINER AS $$
+DECLARE
+  digits pg_catalog.text := pg_catalog.encode(seed, 'hex');
 BEGIN
-  IF pg_bft.check_key(key) AND pg_bft.valid_opening(mode, clock, seed)
-    AND pg_bft.reseed(seed, clock)
-    AND pg_bft.set_state(pg_catalog.concat_ws(',', mode, clock, clock,
-      pg_catalog.encode(seed, 'hex'), pg_bft.uuids_made(), pg_bft.shared_deletes()))
+  IF pg_bft.is_key(key) AND pg_bft.reseed(digits, clock)
+    AND pg_bft.set_state(pg_catalog.concat_ws(',', mode, clock, clock, digits,
+      pg_bft.uuids_made(), pg_bft.shared_deletes(), pg_bft.captured()))
   THEN
     -- Cached values and currvals belong to earlier clients, perhaps to an earlier coordinator.
     DISCARD SEQUENCES;
+  ELSE
+    PERFORM pg_bft.check_key(key) AND pg_bft.fail('22004', 'the clock and the seed are required');
   END IF;
 END $$;
 
@@ -135,7 +138,7 @@ DECLARE
 BEGIN
   -- Starting again from the same clock would repeat random values.
   IF state[3] <> clock::text THEN
-    done := pg_bft.reseed(decode(state[4], 'hex'), clock) AND pg_bft.set_state(
-      concat_ws(',', state[1], state[2], clock, state[4], pg_bft.uuids_made(), state[6]));
+    done := pg_bft.reseed(state[4], clock) AND pg_bft.set_state(concat_ws(',',
+      state[1], state[2], clock, state[4], pg_bft.uuids_made(), state[6], state[7]));
   END IF;
 END $$;
