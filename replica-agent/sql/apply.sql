@@ -1,6 +1,6 @@
 -- Applying a write set as row images.
 --
--- Index expressions, generated columns and domains still run users' code. So rows are written by
+-- Index expressions and partition keys still run users' code. So rows are written by
 -- a role that is not a superuser, inside a definer function, where SET ROLE is refused.
 
 CREATE UNLOGGED TABLE pg_bft.incoming (
@@ -137,35 +137,47 @@ BEGIN
     target::regclass, columns.names, columns.fields, parsed), target, 1, most);
 END $$;
 
+CREATE FUNCTION pg_bft.calls_user_function(catalog oid, object oid) RETURNS bool LANGUAGE sql STABLE
+RETURN EXISTS (SELECT FROM pg_depend
+  WHERE classid = catalog AND objid = object AND refclassid = 'pg_proc'::regclass);
+
 -- Turns off, for this transaction, what session_replication_role leaves on: triggers and rules
--- enabled ALWAYS or for replicas, and checks that an existing row may no longer pass. Returns the
--- statements that turn them on again.
+-- enabled ALWAYS or for replicas, and the checks and generated columns that might come out
+-- differently here than where the row was made. Returns the statements that turn them on again.
 CREATE FUNCTION pg_bft.suspend_user_code(targets oid[]) RETURNS text[]
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
   item record;
-  change CONSTANT text := 'UPDATE %I SET %I = %L WHERE oid = %s;'
+  -- Updating its pg_class row makes the backend reload a table's definition.
+  change CONSTANT text := 'UPDATE %I SET %I = %L WHERE %s;'
     'UPDATE pg_class SET relkind = relkind WHERE oid = %s';
   undo text[] := '{}';
 BEGIN
   FOR item IN
-    SELECT 'pg_trigger' AS catalog, 'tgenabled' AS field, tgenabled::text AS was, 'D' AS off, oid,
-      tgrelid AS relation
+    SELECT 'pg_trigger' AS catalog, 'tgenabled' AS field, tgenabled::text AS was, 'D' AS off,
+      'oid = ' || oid AS which, tgrelid AS relation
     FROM pg_trigger WHERE tgrelid = ANY (targets) AND tgenabled IN ('A', 'R') AND NOT tgisinternal
     UNION ALL
-    SELECT 'pg_rewrite', 'ev_enabled', ev_enabled::text, 'D', oid, ev_class
+    SELECT 'pg_rewrite', 'ev_enabled', ev_enabled::text, 'D', 'oid = ' || oid, ev_class
     FROM pg_rewrite WHERE ev_class = ANY (targets) AND ev_enabled IN ('A', 'R')
     UNION ALL
-    SELECT 'pg_class', 'relchecks', relchecks::text, '0', t.oid, 0
+    SELECT 'pg_class', 'relchecks', relchecks::text, '0', 'oid = ' || t.oid, 0
     FROM pg_class t WHERE t.oid = ANY (targets) AND relchecks > 0 AND EXISTS (
-      SELECT FROM pg_constraint c JOIN pg_depend ON classid = c.tableoid AND objid = c.oid
-      WHERE conrelid = t.oid AND refclassid = 'pg_proc'::regclass)
+      SELECT FROM pg_constraint c WHERE conrelid = t.oid
+        AND (pg_bft.calls_user_function(c.tableoid, c.oid) OR conbin::text ~ 'SQLVALUEFUNCTION'))
     UNION ALL
-    SELECT 'pg_constraint', 'contype', 'c', 'x', oid, 0
-    FROM pg_constraint WHERE conrelid = 0 AND contype = 'c' AND NOT convalidated
+    SELECT 'pg_constraint', 'contype', 'c', 'x', 'oid = ' || oid, 0
+    FROM pg_constraint WHERE conrelid = 0 AND contype = 'c' AND oid >= 16384 AND (NOT convalidated
+      OR pg_bft.calls_user_function(tableoid, oid) OR conbin::text ~ 'SQLVALUEFUNCTION')
+    UNION ALL
+    SELECT 'pg_attribute', 'attgenerated', 's', '',
+      format('attrelid = %s AND attnum = %s', attrelid, attnum), attrelid
+    FROM pg_attrdef d JOIN pg_attribute ON attrelid = adrelid AND attnum = adnum
+    WHERE adrelid = ANY (targets) AND attgenerated = 's'
+      AND pg_bft.calls_user_function(d.tableoid, d.oid)
   LOOP
-    EXECUTE format(change, item.catalog, item.field, item.off, item.oid, item.relation);
-    undo := undo || format(change, item.catalog, item.field, item.was, item.oid, item.relation);
+    EXECUTE format(change, item.catalog, item.field, item.off, item.which, item.relation);
+    undo := undo || format(change, item.catalog, item.field, item.was, item.which, item.relation);
   END LOOP;
   RETURN undo;
 END $$;

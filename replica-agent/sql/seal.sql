@@ -49,6 +49,10 @@ BEGIN
     END IF;
   END IF;
 
+  -- The first would put the key in an error from sealed_changes. The others could fail the mark
+  -- of a schema transaction, which has no row images to fall back on.
+  PERFORM pg_bft.real_set_config(name, '0', true) FROM unnest('{log_parameter_max_length_on_error,
+    statement_timeout,lock_timeout,idle_in_transaction_session_timeout}'::text[]) name;
   IF current_setting('transaction_read_only')::bool THEN
     -- The transaction could not write its mark.
     IF pg_bft.catalogs_touched() OR EXISTS (SELECT FROM pg_bft.own_changes) THEN

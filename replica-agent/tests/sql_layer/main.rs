@@ -1,0 +1,16 @@
+//! The SQL layer on two real servers, called as the agent calls it.
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+
+#[path = "../../src/install.rs"]
+mod install;
+
+mod apply;
+mod determinism;
+mod guards;
+mod images;
+mod installing;
+mod reads;
+mod schema;
+mod sequences;
+mod server;
+mod session;
