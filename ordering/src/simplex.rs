@@ -14,6 +14,7 @@ mod counted;
 mod driver;
 mod files;
 mod gate;
+mod holdback;
 mod hooks;
 mod host;
 mod journal;
@@ -112,12 +113,13 @@ impl Engine {
         let listen = port.local_addr()?;
         drop(port);
         let links = network::start(context.child("network"), &members, listen, &shared.dropped);
-        let peers = Peers::new(members.clone(), links.blocks.0, links.consensus[1].0.clone());
         let (pace, clock) = Pace::new();
         let (hooks, events) = mpsc::unbounded_channel();
         let host = Host::new(context.child("consensus"), store.journal.clone(), clock);
         let (hooks, state) = (Hooks(hooks), (&store, root));
-        let voting = consensus::start(host, &members, state, hooks, links.blocker, links.consensus);
+        let (voting, certificates) =
+            consensus::start(host, &members, state, hooks, links.blocker, links.consensus);
+        let peers = Peers::new(members.clone(), links.blocks.0, certificates);
         let driver = Driver::new(members, shared.clone(), store, peers, pace, config.deliver_after);
         let driver = context.child("driver").spawn(|_| driver.run(events, links.blocks.1, sender));
         // Stopping writes nothing, so every start is a recovery from a crash.

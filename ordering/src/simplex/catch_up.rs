@@ -140,3 +140,71 @@ impl CatchUp {
         *self = Self { peer: self.peer + 1, timeouts: self.timeouts, ..Self::default() };
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use commonware_codec::{DecodeExt, Encode};
+    use commonware_consensus::{
+        simplex::types::{Finalize, Proposal},
+        types::{Epoch, Round, View},
+    };
+    use commonware_cryptography::{Signer, blake3::Digest, ed25519::PrivateKey};
+    use commonware_parallel::Sequential;
+    use commonware_utils::iter::NonEmpty;
+
+    use super::*;
+    use crate::{Config, Height, Member, simplex::consensus::Finalization};
+
+    fn member(cluster: u8, me: usize) -> Members {
+        let address = ([127, 0, 0, 1], 0).into();
+        let members = (0..4).map(|id| {
+            let key = PrivateKey::decode(vec![id; 32]).unwrap().public_key();
+            Member { public_key: key.as_ref().try_into().unwrap(), address }
+        });
+        let config = Config {
+            cluster_id: [cluster; 32],
+            members: members.collect(),
+            me,
+            secret_key: [me as u8; 32],
+            listen: address,
+            directory: Default::default(),
+            deliver_after: Height(0),
+        };
+        Members::new(&config).unwrap()
+    }
+
+    fn finalize(cluster: u8, block: &Block) -> Option<Bytes> {
+        let round = Round::new(Epoch::zero(), View::new(block.header.view));
+        let proposal = Proposal::new(round, View::zero(), Digest(block.digest));
+        let vote = |id| Finalize::sign(&member(cluster, id).scheme, proposal.clone()).unwrap();
+        let votes = NonEmpty::new(vote(0), (1..3).map(vote));
+        let proof =
+            Finalization::from_owned_finalizes(&member(cluster, 0).scheme, votes, &Sequential);
+        Some(proof.unwrap().encode())
+    }
+
+    #[test]
+    fn only_blocks_under_this_clusters_finalization_are_believed() {
+        let (members, tip) = (member(1, 0), Block::genesis([0; 32]));
+        let first = tip.child(1, vec!["first".into()]);
+        let second = first.child(2, vec!["second".into()]);
+        let forged = tip.child(1, vec!["forged".into()]);
+        let mut catch_up = CatchUp::default();
+        let mut answer = |blocks: &[&Block], proof| {
+            let Some((peer, Message::Fetch { from })) = catch_up.ask(&tip, &[1, 2, 3]) else {
+                panic!("nobody was asked");
+            };
+            let blocks = blocks.iter().map(|block| block.encoded.clone()).collect();
+            catch_up.receive(&members, &tip, (peer, from), blocks, proof)
+        };
+        assert!(matches!(answer(&[&forged], finalize(2, &forged)), Fetched::Invalid));
+        assert!(matches!(answer(&[&forged], finalize(1, &first)), Fetched::Invalid));
+        assert!(matches!(answer(&[&forged, &second], finalize(1, &second)), Fetched::Invalid));
+        assert!(matches!(answer(&[&second], finalize(1, &second)), Fetched::Invalid));
+        assert!(matches!(answer(&[&first], None), Fetched::Staged));
+        let Fetched::Final(blocks, _) = answer(&[&second], finalize(1, &second)) else {
+            panic!("true blocks were refused");
+        };
+        assert!(blocks.iter().map(|block| block.digest).eq([first.digest, second.digest]));
+    }
+}

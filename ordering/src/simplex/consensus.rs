@@ -15,6 +15,7 @@ use commonware_utils::{NZDuration, NZU16, NZU32, NZUsize};
 
 use super::{
     gate::Gate,
+    holdback::Holdback,
     hooks::Hooks,
     host::Host,
     members::Members,
@@ -63,7 +64,7 @@ pub fn start(
     hooks: Hooks,
     blocker: Blocker,
     [votes, certificates, resolver]: [Channel; 3],
-) -> Handle<()> {
+) -> (Handle<()>, Holdback) {
     let elector =
         RoundRobin::<Sha256>::default().with_term(TERM_VIEWS, STALL_TIMEOUT, ViewDelta::zero());
     let config = simplex::Config {
@@ -92,9 +93,11 @@ pub fn start(
         fetch_retry_delay: Duration::from_millis(100),
         forward: ForwardPolicy::Disabled,
     };
-    Engine::new(host, config).start(
+    let holdback = Holdback::new(Gate::for_certificates(certificates.0, &store.journal));
+    let task = Engine::new(host, config).start(
         (Gate::for_votes(votes.0, &store.journal), votes.1),
-        (Gate::for_certificates(certificates.0, &store.journal), certificates.1),
+        (holdback.clone(), certificates.1),
         (Gate::for_certificates(resolver.0, &store.journal), resolver.1),
-    )
+    );
+    (task, holdback)
 }

@@ -29,7 +29,7 @@ impl Counted {
     fn note(&self, error: &sake::Error) {
         use commonware_stream::utils::codec::Error::{InvalidVarint, RecvTooLarge};
         let honest = match error {
-            // Two members often dial each other at once, and one of them is turned away.
+            // A member is turned away while its last connection lingers.
             sake::Error::PeerRejected(key) => self.members.iter().any(|m| m.as_ref() == &key[..]),
             sake::Error::Frame(error) => !matches!(error, RecvTooLarge(_) | InvalidVarint),
             _ => false,

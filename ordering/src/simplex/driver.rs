@@ -99,6 +99,7 @@ impl Driver {
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         statuses.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let shared = self.shared.clone();
+        self.peers.certificates.set_leading(self.leader() == self.members.me);
         loop {
             let undelivered = self.delivered < self.store.tip().header.filled;
             tokio::select! {
@@ -115,7 +116,9 @@ impl Driver {
                     }
                 }
                 () = shared.submitted.notified() => {}
-                _ = ticks.tick(), if self.is_busy() => self.on_tick(),
+                _ = ticks.tick(), if self.is_busy() || self.peers.certificates.is_holding() => {
+                    self.on_tick();
+                }
                 _ = statuses.tick() => {
                     self.peers.renew_allowances();
                     self.peers.broadcast(&Message::Status { view: self.finalized_view() });
@@ -178,7 +181,8 @@ impl Driver {
         if term > self.term {
             self.term = term;
             self.shared.pool.lock().change_leader();
-            let leader = &self.members.addresses[consensus::leader(term, &self.members)];
+            self.peers.certificates.set_leading(self.leader() == self.members.me);
+            let leader = &self.members.addresses[self.leader()];
             tracing::info!(term, %leader, "the ordered log has a new leader");
         }
     }
@@ -238,10 +242,13 @@ impl Driver {
     }
 
     fn on_tick(&mut self) {
+        self.peers.certificates.release();
+        if !self.is_busy() {
+            return;
+        }
         // Without a quorum no leader could do better, so none is timed.
-        let has_quorum = self.peers.connected().len() + 1 >= self.members.quorum();
         let failed_terms = self.term.saturating_sub(consensus::term(self.finalized_view() + 1));
-        let timed = has_quorum && self.pace.tick(failed_terms);
+        let timed = self.peers.has_quorum() && self.pace.tick(failed_terms);
         self.propose_ticks = self.propose_ticks.saturating_add(1);
         self.ask_for_blocks();
         if self.is_behind() {
@@ -314,7 +321,8 @@ impl Driver {
             self.peers.send(self.leader(), &self.submission(entries));
         }
         if let Some(propose) = self.propose.take().filter(|propose| !propose.reply.is_closed()) {
-            match self.build(&propose) {
+            // A vote is sent once, so a proposal that too few hear waits out the timeout.
+            match self.build(&propose).filter(|_| self.peers.has_quorum()) {
                 Some(block) => {
                     self.store.persist(&block);
                     self.active_view = self.active_view.max(propose.view);

@@ -78,7 +78,11 @@ impl Recovered {
         }
         // Each frame is synced before the next is written, so a crash tears only the last.
         let mut rest = (offset..content.len()).step_by(SECTOR_BYTES);
-        if recovered.checkpoint.is_none() || rest.any(|at| frame_at(&content, at, salt).is_some()) {
+        let goes_on = rest.any(|at| frame_at(&content, at, salt).is_some());
+        // No checksum covers the salt, so damage to it shows as a whole frame with another.
+        let other_salt = content.get(offset..offset + 8).unwrap_or(salt);
+        let salted_wrongly = frame_at(&content, offset, other_salt).is_some();
+        if recovered.checkpoint.is_none() || goes_on || salted_wrongly {
             return Err(damaged(&path, format_args!("byte {offset} starts no whole frame")));
         }
         Ok(recovered)
@@ -233,4 +237,78 @@ fn frame_at<'a>(content: &'a [u8], offset: usize, salt: &[u8]) -> Option<&'a [u8
     let frame = content.get(offset..)?.strip_prefix(salt)?;
     let body = frame.get(8..)?.get(..files::u32_at(frame, 0)? as usize)?;
     (!body.is_empty() && files::u32_at(frame, 4)? == crc32fast::hash(body)).then_some(body)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::{prelude::*, test_runner::RngSeed};
+
+    use super::*;
+
+    const OWNER: Owner = Owner { cluster: [1; 32], public_key: [2; 32] };
+
+    fn state(sections: &BTreeMap<Vec<u8>, Section>) -> Vec<(Vec<u8>, Vec<u8>)> {
+        sections.iter().map(|(name, section)| (name.clone(), section.bytes.clone())).collect()
+    }
+
+    fn create(directory: &Path) -> Journal {
+        Journal::create(directory, OWNER, Recovered::default(), Checkpoint::EMPTY, [].iter())
+            .unwrap()
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig {
+            cases: 12,
+            rng_seed: RngSeed::Fixed(1),
+            failure_persistence: None,
+            ..ProptestConfig::default()
+        })]
+
+        #[test]
+        fn a_crash_leaves_the_last_sync_whatever_sectors_of_the_next_are_lost(
+            steps in prop::collection::vec((0..12u8, 0..3u8, 0..1500usize, 1..900usize), 1..30),
+            lost in any::<u64>(),
+        ) {
+            let directory = tempfile::tempdir().unwrap();
+            let (mut journal, mut synced) = (create(directory.path()), Vec::new());
+            for (step, &(kind, name, offset, length)) in steps.iter().enumerate() {
+                match kind {
+                    0 => journal.rewrite(Checkpoint::EMPTY, [].iter()).unwrap(),
+                    1..=4 => journal.sync().unwrap(),
+                    5 => journal.remove(&[name]),
+                    _ => {
+                        let section = journal.edit(&[name], offset);
+                        section.resize(offset, 0);
+                        section.resize(offset + length, step as u8 + 1);
+                    }
+                }
+                if kind <= 4 {
+                    synced = state(&journal.sections);
+                }
+            }
+            journal.edit(b"last", 0).resize(2000, 9);
+            let start = journal.end;
+            journal.sync().unwrap();
+            let recover = || state(&Recovered::read(directory.path(), OWNER).unwrap().sections);
+            prop_assert_eq!(recover(), state(&journal.sections));
+
+            // The last sector always holds some of the frame, and is always lost.
+            let sectors = (start..journal.end).step_by(SECTOR_BYTES).rev().enumerate();
+            for (_, at) in sectors.filter(|(n, _)| (lost | 1) >> (n % 64) & 1 == 1) {
+                journal.file.as_ref().unwrap().write_all_at(&[0; SECTOR_BYTES], at as u64).unwrap();
+            }
+            prop_assert_eq!(recover(), synced);
+        }
+    }
+
+    #[test]
+    fn one_failed_write_fails_every_later_sync() {
+        let directory = tempfile::tempdir().unwrap();
+        let mut journal = create(directory.path());
+        let writable = journal.file.replace(File::open(&journal.path).unwrap());
+        journal.edit(b"view", 0).push(1);
+        assert!(journal.sync().is_err());
+        journal.file = writable;
+        assert!(journal.sync().is_err() && journal.check().is_err());
+    }
 }

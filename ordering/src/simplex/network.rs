@@ -13,7 +13,7 @@ use std::{
 use commonware_actor::Feedback;
 use commonware_cryptography::{ChaCha20Poly1305, ed25519::PublicKey};
 use commonware_p2p::{
-    Address, AddressableManager, BlockedSubscription,
+    Address, AddressableManager, AddressableTrackedPeers, BlockedSubscription,
     authenticated::lookup::{self, Network, Oracle},
 };
 use commonware_runtime::{Handle, Quota, tokio::Context};
@@ -84,8 +84,8 @@ pub fn start(context: Context, members: &Members, listen: SocketAddr, dropped: &
     let config = lookup::Config {
         // Keys say who a peer is. Its address may be translated on the way.
         bypass_ip_check: true,
-        peer_connection_cooldown: Duration::from_millis(200),
-        dial_frequency: Duration::from_millis(20),
+        peer_connection_cooldown: Duration::from_millis(150),
+        dial_frequency: Duration::from_millis(10),
         dial_timeout: Duration::from_secs(3),
         max_concurrent_handshakes: NZU32!(256),
         allowed_handshake_rate_per_ip: Quota::per_second(NZU32!(256)),
@@ -103,7 +103,10 @@ pub fn start(context: Context, members: &Members, listen: SocketAddr, dropped: &
     };
     let (mut network, mut oracle) = Network::new(context, config);
     let addresses = members.addresses.iter().map(|&address| Address::from(address));
-    oracle.track(0, Map::from_iter_dedup(members.keys.iter().cloned().zip(addresses)));
+    // Of each pair only one dials. Two that dial each other can turn each other away for seconds.
+    let mut dialed: Vec<_> = members.keys.iter().cloned().zip(addresses).collect();
+    let awaited = Map::from_iter_dedup(dialed.split_off(members.me));
+    oracle.track(0, AddressableTrackedPeers::new(Map::from_iter_dedup(dialed), awaited));
     // A send over the quota is dropped, and the burst sizes the queues.
     let quota = Quota::per_second(NZU32!(20_000)).allow_burst(NZU32!(128));
     let [votes, certificates, resolver, blocks] =

@@ -4,7 +4,9 @@ use commonware_codec::Encode;
 use commonware_consensus::simplex::types::Certificate;
 use commonware_p2p::{CheckedSender, LimitedSender, Recipients, Sender as _};
 
-use super::{consensus::Finalization, members::Members, network::Sender, wire::Message};
+use super::{
+    consensus::Finalization, holdback::Holdback, members::Members, network::Sender, wire::Message,
+};
 
 /// What one peer can have this replica send it between two calls of [`Peers::renew_allowances`].
 const ALLOWANCE_BYTES: usize = 32 * 1024 * 1024;
@@ -14,18 +16,22 @@ const ANSWER_BYTES_MIN: usize = 64 * 1024;
 pub struct Peers {
     members: Members,
     messages: Sender,
-    certificates: Sender,
+    pub certificates: Holdback,
     answered_bytes: Vec<usize>,
 }
 
 impl Peers {
-    pub fn new(members: Members, messages: Sender, certificates: Sender) -> Self {
+    pub fn new(members: Members, messages: Sender, certificates: Holdback) -> Self {
         Self { answered_bytes: vec![0; members.count()], members, messages, certificates }
     }
 
     pub fn connected(&mut self) -> Vec<usize> {
         let keys = self.messages.check(Recipients::All).map(|all| all.recipients());
         keys.unwrap_or_default().iter().filter_map(|key| self.members.index(key)).collect()
+    }
+
+    pub fn has_quorum(&mut self) -> bool {
+        self.connected().len() + 1 >= self.members.quorum()
     }
 
     pub fn broadcast(&mut self, message: &Message) {

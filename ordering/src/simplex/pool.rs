@@ -179,7 +179,8 @@ impl Pool {
             queue.waited_ticks = (queue.waited_ticks + 1) % RETRY_TICKS;
             match queue.waited_ticks {
                 0 if member == self.me => retry.own = queue.batch(0),
-                0 => retry.relayed.push(first.clone()),
+                // At once, or a peer that leaves the leader out could run up the leader's debt.
+                1 if member != self.me => retry.relayed.push(first.clone()),
                 _ => {}
             }
         }
@@ -194,5 +195,76 @@ impl Pool {
     pub fn change_leader(&mut self) {
         self.queues.iter_mut().for_each(|queue| queue.debt_ticks = 0);
         self.unsent = self.queues[self.me].entries.len();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn settle(pool: &mut Pool, entries: &[&'static str]) {
+        let entries = entries.iter().map(|&entry| entry.into()).collect();
+        pool.settle(&Block::genesis([0; 32]).child(1, entries));
+    }
+
+    #[test]
+    fn a_flooding_peer_is_bounded_and_crowds_nobody_out() {
+        let mut pool = Pool::new(4, 0, 0);
+        pool.receive(1, 0, (0..100).map(|n| vec![n; ENTRY_BYTES_MAX].into()).collect());
+        assert!(pool.queues[1].weight <= PEER_WEIGHT_MAX);
+        let modest = Bytes::from(vec![200; ENTRY_BYTES_MAX]);
+        pool.receive(2, 0, vec![modest.clone()]);
+        for height in 0..4 {
+            let entries = pool.fill(height, [].into_iter());
+            assert!(entries.contains(&modest));
+            assert!(
+                Block::decode(Block::genesis([0; 32]).child(1, entries).encoded.clone()).is_some()
+            );
+        }
+    }
+
+    #[test]
+    fn a_late_copy_is_ignored_but_a_new_submission_is_not() {
+        let mut pool = Pool::new(4, 0, 0);
+        settle(&mut pool, &["entry"]);
+        pool.receive(1, 0, vec!["entry".into()]);
+        assert!(pool.is_empty());
+        pool.receive(1, 1, vec!["entry".into()]);
+        assert!(!pool.is_empty());
+    }
+
+    #[test]
+    fn a_block_that_is_not_delivered_settles_no_submission() {
+        let mut pool = Pool::new(4, 0, 1);
+        pool.submit("entry".into()).unwrap();
+        settle(&mut pool, &["entry"]);
+        assert!(!pool.is_empty());
+    }
+
+    #[test]
+    fn a_peer_that_leaves_the_leader_out_cannot_make_it_overdue() {
+        let mut pool = Pool::new(4, 0, 0);
+        for _ in 0..100 {
+            pool.receive(1, 1, vec!["entry".into()]);
+            while pool.tick(true).relayed.is_empty() {}
+            pool.tick(true);
+            assert!(!pool.leader_is_overdue());
+            settle(&mut pool, &["entry"]);
+        }
+    }
+
+    #[test]
+    fn a_leader_that_orders_all_but_one_entry_falls_overdue() {
+        let mut pool = Pool::new(4, 0, 0);
+        pool.receive(1, 0, vec!["censored".into()]);
+        for _ in 0..=DEBT_TICKS_MAX {
+            assert!(!pool.leader_is_overdue());
+            pool.receive(1, 1, vec!["welcome".into()]);
+            pool.tick(true);
+            settle(&mut pool, &["welcome"]);
+        }
+        assert!(pool.leader_is_overdue());
+        pool.change_leader();
+        assert!(!pool.leader_is_overdue());
     }
 }

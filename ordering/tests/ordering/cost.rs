@@ -5,6 +5,8 @@ use std::{
     time::{Duration, Instant},
 };
 
+use commonware_cryptography::{Signer, ed25519::PrivateKey};
+
 use crate::cluster::Cluster;
 
 /// What the threads of this process have used so far.
@@ -37,6 +39,13 @@ async fn cost_per_entry() {
     let percentile = |percent: usize| latencies[latencies.len() * percent / 100];
     println!("latency: median {:?}, 99th percentile {:?}", percentile(50), percentile(99));
     println!("CPU per entry, all replicas: {:?}", (cpu() - before) / ENTRIES);
+
+    // A yardstick, since a shared machine's speed varies.
+    let (key, before) = (PrivateKey::from_seed(0), cpu());
+    for n in 0..ENTRIES {
+        std::hint::black_box(key.sign(b"", &n.to_le_bytes()));
+    }
+    println!("CPU per signature: {:?}", (cpu() - before) / ENTRIES);
 
     cluster.order(follower, "settled").await;
     let (before, idle) = (cpu(), Duration::from_secs(3));

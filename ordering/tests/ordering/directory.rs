@@ -56,8 +56,8 @@ async fn a_foreign_newer_or_damaged_directory_is_refused() {
     };
     assert_edit_refused(cluster.config(0), &journal, newer, "newer pgbft");
     assert_edit_refused(cluster.config(0), &journal, Vec::clear, "damaged");
-    // In the first frame, and in one that has whole frames after it.
-    for offset in [512 + 18, 1024 + 18] {
+    // In the first frame's salt and body, and in a frame that has whole frames after it.
+    for offset in [512, 512 + 18, 1024 + 18] {
         assert_edit_refused(cluster.config(0), &journal, |file| file[offset] ^= 1, "damaged");
     }
     for path in [&journal, &chain] {

@@ -4,6 +4,7 @@
 mod cluster;
 mod cost;
 mod directory;
+mod leader;
 mod network;
 mod order;
 mod recovery;

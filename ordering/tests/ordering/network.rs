@@ -23,8 +23,10 @@ async fn garbage_is_dropped_and_counted() {
 async fn an_outsider_is_dropped_and_counted() {
     let mut cluster = Cluster::started(4);
     let (mut members, listen) = (cluster.members.clone(), free_address());
-    (members[3].public_key, members[3].address) = (public_key(9), listen);
-    let (secret_key, directory) = (secret_key(9), cluster.directory(9));
+    // A member dials those whose keys are lower than its own.
+    let id = (9..40).max_by_key(|&id| public_key(id)).unwrap();
+    (members[3].public_key, members[3].address) = (public_key(id), listen);
+    let (secret_key, directory) = (secret_key(id), cluster.directory(id));
     let config = Config { members, secret_key, listen, directory, ..cluster.config(3) };
     let mut outsider = simplex::start(config).unwrap();
     outsider.log.submit("from outside".into()).unwrap();

@@ -2,6 +2,8 @@
 
 use std::{fs, io::Write};
 
+use rand::{RngExt, SeedableRng, rngs::StdRng};
+
 use crate::cluster::Cluster;
 
 #[tokio::test]
@@ -77,4 +79,30 @@ async fn nothing_delivered_is_lost_when_every_replica_loses_power_mid_flight() {
     for (round, n) in (0..5).flat_map(|round| (0..4).map(move |n| (round, n))) {
         assert!(cluster.entries(0).contains(&format!("{round}.{n}").into()));
     }
+}
+
+/// `PGBFT_SEED` picks another schedule.
+#[tokio::test]
+async fn random_crashes_with_entries_in_flight_never_stop_or_split_the_log() {
+    let seed = std::env::var("PGBFT_SEED").map_or(1, |seed| seed.parse().unwrap());
+    let mut random = StdRng::seed_from_u64(seed);
+    let (mut cluster, mut away) = (Cluster::started(4), None);
+    for step in 0..8 {
+        let up: Vec<usize> = (0..4).filter(|&id| Some(id) != away).collect();
+        let burst: Vec<_> =
+            (0..30).map(|n| cluster.submit(up[n % up.len()], format!("{step}.{n}"))).collect();
+        cluster.wait_at(up[0], &burst[random.random_range(0..3)]).await;
+        up.iter().for_each(|&id| drop(cluster.submit(id, format!("{step} in flight {id}"))));
+        let (victim, everyone) = (random.random_range(0..4), random.random_bool(0.3));
+        if everyone {
+            cluster.stop_all();
+            (1..4).for_each(|n| cluster.start((victim + n) % 4));
+        } else if away != Some(victim) {
+            cluster.stop(victim);
+            away.into_iter().for_each(|id| cluster.start(id));
+        }
+        away = Some(victim);
+    }
+    away.into_iter().for_each(|id| cluster.start(id));
+    cluster.order(0, "last").await;
 }
