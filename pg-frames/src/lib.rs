@@ -1,1 +1,11 @@
+//! PostgreSQL protocol frames, kept as bytes so that text in any encoding passes unchanged.
 
+pub mod digest;
+mod error;
+mod frame;
+pub mod reply;
+mod spool;
+
+pub use error::*;
+pub use frame::*;
+pub use spool::*;

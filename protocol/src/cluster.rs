@@ -4,7 +4,7 @@ use std::{collections::HashSet, net::SocketAddr};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{ClusterId, PublicKey, ReplicaId};
+use crate::{ClusterId, Login, PublicKey, ReplicaId};
 
 const FILE_VERSION: u32 = 1;
 pub const REPLICAS_MIN: usize = 4;
@@ -123,7 +123,7 @@ impl Cluster {
         self.replicas.len() - self.faults()
     }
 
-    pub fn replica_ids(&self) -> impl Iterator<Item = ReplicaId> + use<> {
+    pub fn replica_ids(&self) -> impl Iterator<Item = ReplicaId> + Clone + use<> {
         (0..).map(ReplicaId).take(self.replicas.len())
     }
 
@@ -139,8 +139,9 @@ impl Cluster {
         self.proxies.iter().find(|proxy| proxy.public_key == key)
     }
 
-    /// Whether the proxy with `key` may act for `role`.
-    pub fn grants(&self, key: PublicKey, role: &str) -> bool {
-        self.proxy(key).is_some_and(|proxy| proxy.roles.iter().any(|r| r == "*" || r == role))
+    /// Whether the proxy with `key` may make this login.
+    pub fn grants(&self, key: PublicKey, login: &Login) -> bool {
+        let granted = |role: &String| role == "*" || *role == login.role;
+        login.is_well_formed() && self.proxy(key).is_some_and(|p| p.roles.iter().any(granted))
     }
 }

@@ -31,7 +31,7 @@ number! {
     Epoch(u64)
 }
 number! {
-    /// How many batches have committed something. It names one state of the data.
+    /// How many batches have been decided. It names one state of the data.
     Position(u64)
 }
 number! {

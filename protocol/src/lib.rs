@@ -1,12 +1,24 @@
 //! Records, batches, certificates and the rules over them. Nothing here does I/O.
 
+mod batch;
+mod certificate;
 mod cluster;
+mod history;
 mod ids;
 mod keys;
+mod message;
+mod record;
+mod roster;
 
+pub use batch::*;
+pub use certificate::*;
 pub use cluster::*;
+pub use history::*;
 pub use ids::*;
 pub use keys::*;
+pub use message::*;
+pub use record::*;
+pub use roster::*;
 
 /// The version of every stored, signed and sent format in this crate.
 pub const FORMAT_VERSION: u8 = 1;

@@ -1,1 +1,80 @@
+//! Speaks PostgreSQL to clients, and believes only quorums.
+//!
+//! [`client`] is the wire to the application, and [`cluster`] the way to the replicas. Between
+//! them a [`session`] keeps all that PostgreSQL would keep for a connection, so that each statement
+//! reaches the replicas complete in itself and any of them can serve the next.
 
+mod client;
+mod cluster;
+mod errors;
+mod metrics;
+mod session;
+mod status;
+
+use std::{path::PathBuf, sync::Arc, time::Duration};
+
+use anyhow::Context;
+use pgbft_protocol::{Cluster, SecretKey};
+use tokio::{net::TcpListener, task::JoinSet};
+
+pub use crate::status::{ReplicaStatus, State, Status};
+use crate::{client::Clients, cluster::Replicas};
+
+const ACCEPT_RETRY_PAUSE: Duration = Duration::from_millis(100);
+
+#[derive(Clone)]
+pub struct Proxy {
+    replicas: Arc<Replicas>,
+    clients: Arc<Clients>,
+}
+
+impl Proxy {
+    /// Starts dialling the replicas. Long results wait in `spool_directory` to be verified.
+    pub fn connect(
+        cluster: Arc<Cluster>,
+        key: SecretKey,
+        spool_directory: PathBuf,
+    ) -> anyhow::Result<Self> {
+        anyhow::ensure!(
+            cluster.proxy(key.public()).is_some(),
+            "the cluster file has no proxy with this key"
+        );
+        std::fs::create_dir_all(&spool_directory)
+            .with_context(|| format!("cannot create {}", spool_directory.display()))?;
+        let replicas = Arc::new(Replicas::connect(cluster, key, spool_directory.into())?);
+        Ok(Self { replicas, clients: Arc::default() })
+    }
+
+    /// Returns once the cluster can commit.
+    pub async fn ready(&self) {
+        self.replicas.ready().await;
+    }
+
+    /// Serves clients until it is dropped, which ends their sessions.
+    pub async fn serve(&self, listener: TcpListener) {
+        let mut sessions = JoinSet::new();
+        loop {
+            tokio::select! {
+                Some(_) = sessions.join_next() => {}
+                accepted = listener.accept() => match accepted {
+                    Ok((stream, _)) => {
+                        sessions.spawn(session::serve(self.replicas.clone(), self.clients.clone(), stream));
+                    }
+                    Err(error) => {
+                        tracing::warn!(%error, "cannot accept a client");
+                        tokio::time::sleep(ACCEPT_RETRY_PAUSE).await;
+                    }
+                },
+            }
+        }
+    }
+
+    /// In Prometheus' text format.
+    pub fn metrics(&self) -> String {
+        metrics::render(&self.replicas)
+    }
+
+    pub async fn status(&self) -> Status {
+        status::gather(&self.replicas).await
+    }
+}

@@ -10,12 +10,14 @@
 
 mod endpoint;
 mod error;
+mod links;
 mod receiver;
 mod sender;
 mod tls;
 
 pub use endpoint::Endpoint;
 pub use error::Error;
+pub use links::{Call, Links};
 pub use receiver::Receiver;
 pub use sender::Sender;
 

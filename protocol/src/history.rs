@@ -1,0 +1,220 @@
+//! The state that the ordered log drives.
+//!
+//! Every correct replica feeds the same entries to its own [`History`], and so reaches the same
+//! epoch, head and outcomes. An entry is checked here, on delivery, because the log orders whatever
+//! any replica submits. An entry that fails a check is ignored, everywhere alike.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use crate::{
+    Certificate, Cluster, Decision, Digest, FORMAT_VERSION, Failure, Head, Motion, Position,
+    ReplicaId, Roster, Signable, Signed, Tally, Ticket, TransactionId,
+};
+
+/// A ticket is good for this many batches after its base.
+pub const TICKET_LIFE_BATCHES: u64 = 1024;
+/// An outcome is remembered for this many batches after its ticket's base.
+pub const OUTCOME_MEMORY_BATCHES: u64 = 4096;
+/// Past this many remembered failures, aborts wait for the history to move or the epoch to end.
+const FAILURES_MAX: usize = 65_536;
+
+/// Asks every replica to keep a snapshot of `database` as it is at this point of the log.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, BorshSerialize, BorshDeserialize)]
+pub struct Begin {
+    pub id: TransactionId,
+    /// Keeps a faulty replica from ordering it before the proxy asked, which would pin old data.
+    pub nonce: u64,
+    pub database: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum LogEntry {
+    Certificate(Signed<Certificate>),
+    Motion(Signed<Motion>),
+    Abort(Signed<Ticket>),
+    Begin(Begin),
+}
+
+impl LogEntry {
+    pub fn encode(&self) -> Vec<u8> {
+        crate::encode(&(FORMAT_VERSION, self))
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self, Ignored> {
+        match borsh::from_slice::<(u8, Self)>(bytes) {
+            Ok((FORMAT_VERSION, entry)) => Ok(entry),
+            _ => Err(Ignored::Malformed),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum Outcome {
+    Committed(Position),
+    Failed(Failure),
+    /// The ticket is older than what this replica remembers.
+    Forgotten,
+}
+
+/// Why a delivered entry changes nothing. Every correct replica reaches the same reason.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ignored {
+    Malformed,
+    Signature,
+    Quorum,
+    Epoch,
+    Parent,
+    /// The ticket is decided, has lapsed, or is not yet good.
+    Ticket,
+    /// The motion is about a state that has passed.
+    Moot,
+    Full,
+}
+
+impl Ignored {
+    /// Whether only a faulty process could have made the entry; the rest happen in any race.
+    pub fn is_forgery(self) -> bool {
+        matches!(self, Self::Malformed | Self::Signature | Self::Quorum)
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct History {
+    roster: Roster,
+    motions: BTreeSet<Motion>,
+    head: Head,
+    /// Both maps are sorted by base first, so that old tickets split off the front.
+    committed: BTreeMap<Position, BTreeMap<Ticket, Position>>,
+    failed: BTreeMap<(Position, Ticket), Failure>,
+}
+
+impl History {
+    pub fn roster(&self) -> &Roster {
+        &self.roster
+    }
+
+    pub fn head(&self) -> Head {
+        self.head
+    }
+
+    /// `None` while the ticket's record could still commit.
+    pub fn outcome(&self, ticket: &Ticket) -> Option<Outcome> {
+        let position = self.head.position;
+        if position >= ticket.base.plus(OUTCOME_MEMORY_BATCHES) {
+            return Some(Outcome::Forgotten);
+        }
+        if let Some(at) = self.committed.get(&ticket.base).and_then(|tickets| tickets.get(ticket)) {
+            return Some(Outcome::Committed(*at));
+        }
+        if let Some(failure) = self.failed.get(&(ticket.base, *ticket)) {
+            return Some(Outcome::Failed(failure.clone()));
+        }
+        let lapsed =
+            ticket.epoch < self.roster.epoch || position >= ticket.base.plus(TICKET_LIFE_BATCHES);
+        lapsed.then_some(Outcome::Failed(Failure::Lapsed))
+    }
+
+    /// Whether the next batch may decide `ticket`.
+    pub fn admits(&self, ticket: &Ticket) -> bool {
+        ticket.epoch == self.roster.epoch
+            && ticket.base <= self.head.position
+            && self.outcome(ticket).is_none()
+    }
+
+    pub fn deliver(&mut self, cluster: &Cluster, entry: &LogEntry) -> Result<(), Ignored> {
+        match entry {
+            LogEntry::Certificate(certificate) => self.certify(cluster, certificate),
+            LogEntry::Motion(motion) => self.hear(cluster, motion),
+            LogEntry::Abort(ticket) => self.abort(cluster, ticket),
+            LogEntry::Begin(_) => Ok(()),
+        }
+    }
+
+    fn certify(&mut self, cluster: &Cluster, signed: &Signed<Certificate>) -> Result<(), Ignored> {
+        let (certificate, header) = (&signed.value, &signed.value.header);
+        require(header.epoch == self.roster.epoch, Ignored::Epoch)?;
+        require(header.parent == self.head, Ignored::Parent)?;
+        require(is_from(cluster, self.roster.coordinator, signed), Ignored::Signature)?;
+        require(certificate.is_sound(cluster), Ignored::Quorum)?;
+        // An abort can be ordered while its record is being verified. Then the abort stands, and
+        // the rest of the batch is unharmed, since each transaction was replayed on the parent.
+        let position = header.position();
+        let mut suspects = Vec::new();
+        for (index, (entry, decision)) in
+            header.entries.iter().zip(&certificate.decisions).enumerate()
+        {
+            let (ticket, tally) = (entry.ticket, Tally::new(cluster, &certificate.votes, index));
+            match decision {
+                _ if !self.admits(&ticket) => {}
+                Decision::Commit => {
+                    self.committed.entry(ticket.base).or_default().insert(ticket, position);
+                    suspects.extend(tally.dissenters());
+                }
+                Decision::Reject => {
+                    let failure = tally.failure(entry.on_parent);
+                    if failure == Failure::Outvoted {
+                        suspects.push(self.roster.coordinator);
+                    }
+                    self.failed.insert((ticket.base, ticket), failure);
+                }
+                Decision::Defer => {}
+            }
+        }
+        self.head =
+            Head { position, digest: Digest::of("head", &(header, &certificate.decisions)) };
+        for replica in suspects {
+            self.roster.suspect(cluster, replica);
+        }
+        self.forget();
+        Ok(())
+    }
+
+    fn hear(&mut self, cluster: &Cluster, signed: &Signed<Motion>) -> Result<(), Ignored> {
+        let motion = signed.value;
+        require(self.roster.is_open(cluster, motion.action), Ignored::Moot)?;
+        require(is_from(cluster, motion.mover, signed), Ignored::Signature)?;
+        let epoch = self.roster.epoch;
+        self.roster.hear(cluster, &mut self.motions, motion);
+        if self.roster.epoch != epoch {
+            self.failed.clear();
+        }
+        Ok(())
+    }
+
+    fn abort(&mut self, cluster: &Cluster, signed: &Signed<Ticket>) -> Result<(), Ignored> {
+        let ticket = signed.value;
+        require(self.admits(&ticket), Ignored::Ticket)?;
+        require(self.failed.len() < FAILURES_MAX, Ignored::Full)?;
+        let genuine =
+            cluster.proxy(ticket.proxy).is_some() && signed.is_signed_by(cluster.id, ticket.proxy);
+        require(genuine, Ignored::Signature)?;
+        self.failed.insert((ticket.base, ticket), Failure::Lapsed);
+        Ok(())
+    }
+
+    fn forget(&mut self) {
+        let position = self.head.position;
+        while let Some(oldest) = self.committed.first_entry()
+            && position >= oldest.key().plus(OUTCOME_MEMORY_BATCHES)
+        {
+            oldest.remove();
+        }
+        while let Some(oldest) = self.failed.first_entry()
+            && position >= oldest.key().0.plus(TICKET_LIFE_BATCHES)
+        {
+            oldest.remove();
+        }
+    }
+}
+
+fn require(holds: bool, otherwise: Ignored) -> Result<(), Ignored> {
+    if holds { Ok(()) } else { Err(otherwise) }
+}
+
+fn is_from<T: Signable>(cluster: &Cluster, replica: ReplicaId, signed: &Signed<T>) -> bool {
+    cluster
+        .replica(replica)
+        .is_some_and(|replica| signed.is_signed_by(cluster.id, replica.public_key))
+}

@@ -1,0 +1,124 @@
+//! What proxies and agents say to an agent over a link, and what it says back.
+
+use std::sync::Arc;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+use bytes::Bytes;
+
+use crate::{
+    Batch, Begin, Clock, Context, Digest, Epoch, Outcome, Position, Record, ReplicaId, Roster,
+    Signed, Statement, Step, Ticket, TransactionId, Vote,
+};
+
+/// Long replies, COPY data and blobs cross a link in pieces of about this size.
+pub const CHUNK_BYTES: usize = 256 << 10;
+
+/// A request, and the id that its replies carry.
+pub type Call = (TransactionId, Request);
+
+/// The state that a statement should see.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub enum At {
+    /// The newest, which must be at least this.
+    Least(Position),
+    /// Exactly this, as kept by an ordered [`Begin`].
+    Pinned(Position),
+}
+
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+pub enum Request {
+    /// First on every link: its id's instance is the one whose outcomes this link gets.
+    Hello,
+    /// Runs one statement read-only. Without `rows`, only its digest comes back.
+    Read {
+        context: Context,
+        at: At,
+        clock: Option<Clock>,
+        statement: Statement,
+        rows: bool,
+    },
+    /// Runs VACUUM or its kin, outside any transaction.
+    Maintain {
+        context: Context,
+        least: Position,
+        statement: Statement,
+    },
+    /// Has a `Begin` ordered, and keeps its snapshot until `Close`.
+    Pin(Begin),
+    /// Starts speculating. `on_head` pauses batching meanwhile, so nothing can overtake it.
+    Open {
+        epoch: Epoch,
+        context: Context,
+        at: At,
+        on_head: bool,
+    },
+    /// The next piece of the COPY data that the next step names.
+    Upload(Bytes),
+    Step(Step),
+    Commit(Signed<Record>),
+    /// Interrupts the step that is running.
+    Cancel,
+    /// Drops a read, a pin, or a transaction that has not been signed.
+    Close,
+    Abort(Signed<Ticket>),
+    /// Asks for an outcome; there is no reply while it is undecided.
+    Ask(Ticket),
+    /// The coordinator of this epoch does not serve the proxy.
+    Complain(Epoch),
+    /// This replica was outvoted on a read, at the position that it named.
+    Accuse(ReplicaId),
+    /// From the coordinator: replay this, and vote.
+    Propose(Arc<Batch>),
+    FetchBatch {
+        position: Position,
+        digest: Digest,
+    },
+    FetchBlob {
+        digest: Digest,
+        offset: u64,
+    },
+}
+
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+pub enum Response {
+    /// Sent when the roster changes, and as a heartbeat.
+    View(View),
+    Reply(TransactionId, Reply),
+}
+
+/// What one replica says about itself and the cluster.
+#[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct View {
+    pub roster: Roster,
+    pub position: Position,
+    pub catching_up: bool,
+    pub dropped_messages: u64,
+}
+
+/// The end of a statement's reply.
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+pub struct Done {
+    /// The last of its frames.
+    pub frames: Bytes,
+    pub digest: Digest,
+    /// It saw nothing after this position.
+    pub position: Position,
+    /// It saw everything up to that position, too.
+    pub exact: bool,
+    /// It asked for facts about the server, and read no user's table or function.
+    pub catalog_only: bool,
+}
+
+#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+pub enum Reply {
+    /// Part of a statement's reply, as PostgreSQL frames cut anywhere.
+    Frames(Bytes),
+    Done(Done),
+    Pinned(Position),
+    Outcome(Outcome),
+    /// This replica cannot do it, or has dropped it. That says nothing about data.
+    Unavailable(String),
+    Vote(Signed<Vote>),
+    Batch(Arc<Batch>),
+    Chunk(Bytes),
+}

@@ -1,0 +1,197 @@
+//! The way to the replicas, and what the proxy believes about them.
+
+mod answer;
+mod pin;
+mod read;
+mod round;
+mod write;
+
+use std::{
+    path::Path,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+pub use answer::{Answer, End};
+use parking_lot::Mutex;
+use pgbft_frames::Report;
+use pgbft_protocol::{Cluster, Epoch, Position, ReplicaId, Request, Roster, SecretKey, View};
+use pgbft_transport::{Endpoint, Links};
+pub use pin::Pin;
+pub use read::Read;
+use tokio::time::timeout;
+pub use write::{Interrupted, Script, Writer};
+
+use crate::{errors, metrics::Metrics};
+
+/// How long a statement waits for a cluster that lacks a coordinator or a quorum.
+const OUTAGE_MAX: Duration = Duration::from_secs(10);
+/// How long a client waits for the replicas to act on what the proxy told them.
+const MOTION_WAIT_MAX: Duration = Duration::from_secs(1);
+/// This many rejections in a row count as not being served.
+const REJECTIONS_MAX: u32 = 16;
+
+pub struct Replicas {
+    pub cluster: Arc<Cluster>,
+    pub links: Links,
+    pub metrics: Metrics,
+    pub spool_directory: Arc<Path>,
+    key: SecretKey,
+    floor: Mutex<Floor>,
+    readers: Mutex<read::Readers>,
+    rejections: Mutex<u32>,
+}
+
+/// No statement may see a state older than one that a client of this proxy has seen.
+#[derive(Default)]
+struct Floor {
+    /// f+1 replicas vouch for it.
+    confirmed: Position,
+    /// One replica named it in an answer that was served, and may have lied.
+    claimed: Option<(Position, ReplicaId)>,
+}
+
+impl Replicas {
+    pub fn connect(
+        cluster: Arc<Cluster>,
+        key: SecretKey,
+        spool_directory: Arc<Path>,
+    ) -> anyhow::Result<Self> {
+        let links = Links::start(&Endpoint::new(cluster.clone(), &key)?, &cluster, None);
+        let readers = Mutex::new(read::Readers::new(&cluster));
+        let (metrics, floor, rejections) = Default::default();
+        Ok(Self { cluster, links, metrics, spool_directory, key, floor, readers, rejections })
+    }
+
+    pub async fn ready(&self) {
+        let mut views = self.links.views();
+        let _ = views.wait_for(|views| self.serving(views).is_some()).await;
+        // A replica that is merely slower to start should not miss the first commits.
+        let all = views.wait_for(|views| {
+            views.iter().all(|view| view.as_ref().is_some_and(|v| !v.catching_up))
+        });
+        let _ = timeout(MOTION_WAIT_MAX, all).await;
+    }
+
+    /// The newest roster that f+1 replicas report.
+    fn believed(&self, views: &[Option<View>]) -> Option<Roster> {
+        let rosters = || views.iter().flatten().map(|view| &view.roster);
+        let vouched = |roster: &&Roster| {
+            rosters().filter(|other| other == roster).count() >= self.cluster.witnesses()
+        };
+        rosters().filter(vouched).max_by_key(|roster| (roster.epoch, roster.revision)).cloned()
+    }
+
+    pub fn roster(&self) -> Option<Roster> {
+        self.believed(&self.links.views().borrow())
+    }
+
+    /// The roster, if its coordinator and enough replicas to commit are up.
+    fn serving(&self, views: &[Option<View>]) -> Option<Roster> {
+        let up = |view: &Option<View>| view.as_ref().is_some_and(|view| !view.catching_up);
+        let quorum = views.iter().filter(|view| up(view)).count() >= self.cluster.quorum();
+        self.believed(views)
+            .filter(|roster| quorum && views.get(roster.coordinator.index()).is_some_and(up))
+    }
+
+    /// Waits for a cluster that can commit.
+    async fn coordinator(&self) -> Result<Roster, Report> {
+        let (mut views, since) = (self.links.views(), Instant::now());
+        loop {
+            if let Some(roster) = self.serving(&views.borrow_and_update()) {
+                return Ok(roster);
+            }
+            if since.elapsed() > OUTAGE_MAX {
+                return Err(errors::unavailable("The cluster has no coordinator with a quorum."));
+            }
+            // The other replicas may still reach a coordinator that this proxy cannot.
+            if timeout(MOTION_WAIT_MAX, views.changed()).await.is_err()
+                && let Some(roster) = self.roster()
+            {
+                self.complain(roster.epoch);
+            }
+        }
+    }
+
+    /// Returns once fewer than n−f replicas have been up for [`OUTAGE_MAX`].
+    async fn outage(&self) {
+        let mut views = self.links.views();
+        let enough =
+            |views: &Vec<Option<View>>| views.iter().flatten().count() >= self.cluster.quorum();
+        loop {
+            let _ = views.wait_for(|views| !enough(views)).await;
+            if timeout(OUTAGE_MAX, views.wait_for(enough)).await.is_err() {
+                return;
+            }
+        }
+    }
+
+    async fn roster_becomes(&self, wanted: impl Fn(&Roster) -> bool) {
+        let _ = self
+            .links
+            .views()
+            .wait_for(|views| self.believed(views).as_ref().is_some_and(&wanted))
+            .await;
+    }
+
+    /// A position that a correct replica has reached, and about the newest.
+    pub fn known_position(&self) -> Position {
+        let mut positions: Vec<_> =
+            self.links.views().borrow().iter().flatten().map(|view| view.position).collect();
+        positions.sort_unstable_by(|a, b| b.cmp(a));
+        positions
+            .get(self.cluster.faults())
+            .copied()
+            .unwrap_or_default()
+            .max(self.floor.lock().confirmed)
+    }
+
+    fn floor(&self) -> Position {
+        let floor = self.floor.lock();
+        floor.claimed.map_or(floor.confirmed, |(claimed, _)| claimed.max(floor.confirmed))
+    }
+
+    fn confirm(&self, position: Position) {
+        let mut floor = self.floor.lock();
+        floor.confirmed = floor.confirmed.max(position);
+    }
+
+    fn tell_all(&self, request: &Request) {
+        let call = self.links.call();
+        self.cluster.replica_ids().for_each(|replica| call.tell(replica, request));
+    }
+
+    fn complain(&self, epoch: Epoch) {
+        tracing::warn!(%epoch, "the coordinator does not serve this proxy");
+        self.tell_all(&Request::Complain(epoch));
+    }
+
+    /// Asks for another coordinator, and gives the replicas a moment to agree.
+    pub async fn depose(&self) {
+        if let Some(Roster { epoch, .. }) = self.roster() {
+            self.complain(epoch);
+            let _ =
+                timeout(MOTION_WAIT_MAX, self.roster_becomes(|roster| roster.epoch > epoch)).await;
+        }
+    }
+
+    /// Waits a moment, so that whoever looks at the status after the answer sees the suspect.
+    async fn accuse(&self, replica: ReplicaId) {
+        tracing::warn!(%replica, "a replica was outvoted at the position that it named");
+        self.tell_all(&Request::Accuse(replica));
+        let _ = timeout(
+            MOTION_WAIT_MAX,
+            self.roster_becomes(|roster| roster.suspects.contains(&replica)),
+        )
+        .await;
+    }
+
+    fn note_outcome(&self, epoch: Epoch, confirmed: bool) {
+        let mut rejections = self.rejections.lock();
+        *rejections = if confirmed { 0 } else { *rejections + 1 };
+        if *rejections == REJECTIONS_MAX {
+            *rejections = 0;
+            self.complain(epoch);
+        }
+    }
+}

@@ -1,0 +1,70 @@
+//! An ordered `Begin`: one state that every replica keeps readable.
+
+use std::sync::Arc;
+
+use pgbft_frames::Report;
+use pgbft_protocol::{Begin, Position, Reply, Request};
+use pgbft_transport::Call;
+
+use super::Replicas;
+use crate::errors;
+
+/// Dropping it frees the snapshots.
+pub struct Pin {
+    pub position: Position,
+    call: Call,
+    replicas: Arc<Replicas>,
+}
+
+impl Pin {
+    pub async fn order(replicas: &Arc<Replicas>, database: &str) -> Result<Self, Report> {
+        let (cluster, claimed) = (&replicas.cluster, replicas.floor.lock().claimed);
+        let mut pin =
+            Self { position: Position(0), call: replicas.links.call(), replicas: replicas.clone() };
+        let begin = Begin { id: pin.call.id(), nonce: rand::random(), database: database.into() };
+        let request = Request::Pin(begin);
+        cluster.replica_ids().for_each(|replica| pin.call.post(replica, &request));
+
+        let mut replies: Vec<Option<Option<Position>>> = vec![None; cluster.replicas.len()];
+        let agreed = async {
+            while replies.iter().any(Option::is_none) {
+                let (replica, reply) = pin.call.next().await;
+                let position =
+                    if let Reply::Pinned(position) = reply { Some(position) } else { None };
+                replies[replica.index()].get_or_insert(position);
+                if position.is_some()
+                    && replies.iter().filter(|r| **r == Some(position)).count()
+                        >= cluster.witnesses()
+                {
+                    return position;
+                }
+            }
+            None
+        };
+        let position = tokio::select! {
+            position = agreed => position,
+            () = replicas.outage() => None,
+        };
+        pin.position = position
+            .ok_or_else(|| errors::unavailable("Too few replicas could keep a snapshot."))?;
+        replicas.confirm(pin.position);
+
+        // Whatever a correct replica had applied before, the log ordered before this.
+        if let Some((position, claimant)) = claimed.filter(|(position, _)| *position > pin.position)
+        {
+            tracing::warn!(replica = %claimant, %position, "a replica named a false position");
+            replicas.floor.lock().claimed = None;
+            replicas.accuse(claimant).await;
+        }
+        Ok(pin)
+    }
+}
+
+impl Drop for Pin {
+    fn drop(&mut self) {
+        self.replicas
+            .cluster
+            .replica_ids()
+            .for_each(|replica| self.call.tell(replica, &Request::Close));
+    }
+}

@@ -1,0 +1,292 @@
+//! A read: an answer is served only once f+1 replicas have given it.
+//!
+//! It is first put to the coordinator and f followers, each at its newest state. The coordinator
+//! commits before any client is told, so this sees every acknowledged commit. If they differ, it is
+//! tried again with ties broken, and then put to every replica at one position of the log. Only
+//! there is a replica that differs accused.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use pgbft_frames::{Report, reply::Column};
+use pgbft_protocol::{At, Clock, Cluster, Context, Order, ReplicaId, Request, Roster, Statement};
+
+use super::{
+    Answer, Pin, Replicas,
+    round::{Heard, Round},
+};
+use crate::{errors, metrics::Counter};
+
+/// How long to wait for a replica whose answer is needed, and for one that is only being checked.
+const GRACE_NEEDED: Duration = Duration::from_millis(500);
+const GRACE_CHECKED: Duration = Duration::from_millis(50);
+const GRACE_LAST: Duration = Duration::from_secs(5);
+/// A replica that kept a read waiting is passed over for this long.
+const SLOW_PENALTY: Duration = Duration::from_secs(5);
+/// Some reads go to all replicas, so that a corrupt one is found though it is not needed. These
+/// are all the reads of a quiet proxy, and a negligible share of a busy one's.
+const SPOT_CHECK_INTERVAL: Duration = Duration::from_millis(50);
+const SPOT_CHECK_BURST: u32 = 100;
+const ORDERED_ATTEMPTS_MAX: usize = 3;
+
+/// Rewrites a statement to order its rows totally, given its columns.
+pub type TieBreaker<'a> = &'a (dyn Fn(&[Column]) -> Option<Bytes> + Sync);
+
+pub struct Read<'a> {
+    pub context: &'a Context,
+    /// The transaction's snapshot, above READ COMMITTED.
+    pub snapshot: Option<&'a Pin>,
+    pub clock: Option<Clock>,
+    /// After the read, it is the statement that gave the answer.
+    pub statement: Statement,
+    pub break_ties: Option<TieBreaker<'a>>,
+    /// Correct replicas may differ on it, so none is accused.
+    pub blameless: bool,
+}
+
+/// Whom to ask next.
+pub struct Readers {
+    turn: usize,
+    slow_until: Vec<Instant>,
+    /// The spot checks so far are paid for at this time.
+    spot_checks_paid: Instant,
+}
+
+impl Readers {
+    pub fn new(cluster: &Cluster) -> Self {
+        let now = Instant::now();
+        Self { turn: 0, slow_until: vec![now; cluster.replicas.len()], spot_checks_paid: now }
+    }
+
+    fn spot_check(&mut self, now: Instant) -> bool {
+        let paid = self.spot_checks_paid.max(now) + SPOT_CHECK_INTERVAL;
+        let allowed = paid <= now + SPOT_CHECK_INTERVAL * SPOT_CHECK_BURST;
+        if allowed {
+            self.spot_checks_paid = paid;
+        }
+        allowed
+    }
+}
+
+impl Read<'_> {
+    fn request(&self, at: At, rows: bool) -> Request {
+        let (context, statement) = (self.context.clone(), self.statement.clone());
+        Request::Read { context, at, clock: self.clock, statement, rows }
+    }
+}
+
+impl Replicas {
+    pub async fn read(self: &Arc<Self>, read: &mut Read<'_>) -> Result<Answer, Report> {
+        self.metrics.count(Counter::Reads);
+        if let Some(answer) = self.read_quickly(read).await {
+            return Ok(answer);
+        }
+        if let Some(break_ties) = read.break_ties {
+            let statement = Statement { arguments: None, ..read.statement.clone() };
+            let mut describe = Read { statement, break_ties: None, ..*read };
+            let description = Box::pin(self.read(&mut describe)).await?.description;
+            let columns = description.and_then(|frame| Column::parse_all(&frame).ok());
+            if let Some(sql) = columns.and_then(|columns| break_ties(&columns)) {
+                read.statement.sql = sql;
+            }
+        }
+        if let Some(answer) = self.read_quickly(read).await {
+            return Ok(answer);
+        }
+        self.metrics.count(Counter::OrderedReads);
+        let mut attempts = 0;
+        loop {
+            attempts += 1;
+            let result = match read.snapshot {
+                Some(pin) => self.read_everywhere(read, pin).await,
+                None => {
+                    self.read_everywhere(
+                        read,
+                        &Pin::order(self, &read.context.login.database).await?,
+                    )
+                    .await
+                }
+            };
+            // A schema change can take a snapshot or a reader's connection from under it.
+            let disturbed = match &result {
+                Ok(answer) => read.snapshot.is_none() && answer.has_code("40001"),
+                Err(error) => error.is_transient(),
+            };
+            if !disturbed || attempts == ORDERED_ATTEMPTS_MAX {
+                return result;
+            }
+        }
+    }
+
+    /// The followers to ask: those in good standing, taking turns.
+    fn followers(&self, roster: &Roster) -> Vec<ReplicaId> {
+        let (views, now, mut readers) = (self.links.views(), Instant::now(), self.readers.lock());
+        let views = views.borrow();
+        let up = |id: &ReplicaId| views[id.index()].as_ref().is_some_and(|view| !view.catching_up);
+        let mut followers: Vec<_> =
+            self.cluster.replica_ids().filter(|id| *id != roster.coordinator).filter(up).collect();
+        readers.turn = readers.turn.wrapping_add(1);
+        let first = readers.turn.checked_rem(followers.len()).unwrap_or(0);
+        followers.rotate_left(first);
+        let doubtful =
+            |id: &ReplicaId| roster.suspects.contains(id) || readers.slow_until[id.index()] > now;
+        followers.sort_by_key(doubtful);
+        let sound = followers.iter().filter(|id| !doubtful(id)).count();
+        let wanted = if readers.spot_check(now) { sound } else { 0 };
+        followers.truncate(wanted.max(self.cluster.faults()));
+        followers
+    }
+
+    async fn read_quickly(&self, read: &Read<'_>) -> Option<Answer> {
+        let roster = self.roster().filter(|roster| self.links.is_up(roster.coordinator))?;
+        let at =
+            read.snapshot.map_or_else(|| At::Least(self.floor()), |pin| At::Pinned(pin.position));
+        let mut round = Round::new(self);
+        round.ask(self, roster.coordinator, &read.request(at, true), Some(read.statement.order));
+        let request = read.request(at, false);
+        self.followers(&roster)
+            .into_iter()
+            .for_each(|follower| round.ask(self, follower, &request, None));
+
+        round.listen(|round| !round.heard.is_empty()).await;
+        let servable =
+            |round: &Round| self.agreed(round).or_else(|| self.server_fact(read, round, &roster));
+        round.listen_briefly(GRACE_NEEDED, |round| servable(round).is_some()).await;
+        let Some(chosen) = servable(&round) else {
+            let mut readers = self.readers.lock();
+            round
+                .waiting()
+                .for_each(|slow| readers.slow_until[slow.index()] = Instant::now() + SLOW_PENALTY);
+            return None;
+        };
+        round.listen_briefly(GRACE_CHECKED, |_| false).await;
+        let answer = &round.heard[chosen].answer;
+        let contradicts = |other: &Heard| {
+            let same_state =
+                other.answer.exact && answer.exact && other.answer.position == answer.position;
+            same_state
+                && other.answer.digest != answer.digest
+                && !roster.suspects.contains(&other.replica)
+        };
+        (read.blameless || !round.heard.iter().any(contradicts)).then(|| self.serve(round, chosen))
+    }
+
+    async fn read_everywhere(&self, read: &Read<'_>, pin: &Pin) -> Result<Answer, Report> {
+        let (cluster, roster, mut round) =
+            (&self.cluster, self.roster().unwrap_or_default(), Round::new(self));
+        let request = read.request(At::Pinned(pin.position), true);
+        cluster
+            .replica_ids()
+            .for_each(|id| round.ask(self, id, &request, Some(read.statement.order)));
+        let agreed = |round: &Round| self.agreed(round).is_some();
+        round.listen(|round| agreed(round) || round.waiting().count() <= cluster.faults()).await;
+        round.listen_briefly(GRACE_LAST, agreed).await;
+        round.listen_briefly(GRACE_NEEDED, |_| false).await;
+
+        // The coordinator's OIDs are the ones that the client's next statement will meet.
+        round.heard.sort_by_key(|heard| heard.replica != roster.coordinator);
+        let Some(chosen) = self.server_fact(read, &round, &roster).or_else(|| self.agreed(&round))
+        else {
+            let failed = round
+                .heard
+                .iter()
+                .filter_map(|heard| heard.answer.error())
+                .find(|error| error.is_transient());
+            return Err(match (failed, &round.excuse) {
+                (Some(error), _) => error.clone().severity("ERROR"),
+                _ if round.heard.len() >= cluster.quorum() => errors::different_answers(),
+                (None, excuse) => {
+                    errors::unavailable(excuse.as_deref().unwrap_or("They took too long."))
+                }
+            });
+        };
+        let about_data = |answer: &Answer| !answer.error().is_some_and(Report::is_transient);
+        let answer = &round.heard[chosen].answer;
+        let outvoted: Vec<_> = round
+            .heard
+            .iter()
+            .filter(|other| other.answer.digest != answer.digest && about_data(&other.answer))
+            .collect();
+        // More than f cannot all be faulty, so then the statement itself is to blame.
+        if !read.blameless && about_data(answer) && outvoted.len() <= cluster.faults() {
+            for other in outvoted {
+                self.accuse(other.replica).await;
+            }
+        }
+        Ok(self.serve(round, chosen))
+    }
+
+    fn support(round: &Round, of: &Heard) -> usize {
+        round.heard.iter().filter(|other| other.answer.digest == of.answer.digest).count()
+    }
+
+    /// An answer whose rows are here, and that f+1 replicas gave.
+    fn agreed(&self, round: &Round) -> Option<usize> {
+        round.heard.iter().position(|heard| {
+            heard.has_rows && Self::support(round, heard) >= self.cluster.witnesses()
+        })
+    }
+
+    /// The coordinator's answer, if it belongs to one server. The proxy checks that the statement
+    /// asks for such a thing, and f+1 replicas that it reads no user's table or function.
+    fn server_fact(&self, read: &Read<'_>, round: &Round, roster: &Roster) -> Option<usize> {
+        let attested = round.heard.iter().filter(|heard| heard.answer.catalog_only).count()
+            >= self.cluster.witnesses();
+        let harmless = |heard: &Heard| heard.answer.catalog_only && heard.answer.changes.is_empty();
+        let index = round
+            .heard
+            .iter()
+            .position(|heard| heard.replica == roster.coordinator && harmless(heard));
+        index.filter(|_| read.statement.server_facts && attested)
+    }
+
+    fn serve(&self, mut round: Round, chosen: usize) -> Answer {
+        let verified = Self::support(&round, &round.heard[chosen]) >= self.cluster.witnesses();
+        if !verified {
+            self.metrics.count(Counter::UnverifiedAnswers);
+        }
+        let digest = round.heard[chosen].answer.digest;
+        let agreeing = round.heard.iter().filter(|heard| heard.answer.digest == digest);
+        let newest = agreeing.map(|heard| (heard.answer.position, heard.replica)).max();
+        let mut floor = self.floor.lock();
+        if newest.map(|(position, _)| position) > floor.claimed.map(|(position, _)| position) {
+            floor.claimed = newest;
+        }
+        let attested = round.heard.iter().filter(|heard| heard.answer.catalog_only).count()
+            >= self.cluster.witnesses();
+        Answer { catalog_only: attested, ..round.heard.swap_remove(chosen).answer }
+    }
+
+    /// Runs VACUUM or its kin on every replica. Its notices are one server's; its result is agreed.
+    pub async fn maintain(&self, context: Context, statement: Statement) -> Result<Answer, Report> {
+        let (request, mut round) =
+            (Request::Maintain { context, least: self.floor(), statement }, Round::new(self));
+        self.cluster.replica_ids().for_each(|id| round.ask(self, id, &request, Some(Order::Any)));
+        let result = |heard: &Heard| {
+            let answer = &heard.answer;
+            (
+                answer.command().to_vec(),
+                answer.error().map(|e| (e.code().to_vec(), e.message().to_vec())),
+            )
+        };
+        let agreed = |round: &Round| {
+            let support = |heard: &Heard| {
+                round.heard.iter().filter(|other| result(other) == result(heard)).count()
+            };
+            round.heard.iter().position(|heard| support(heard) >= self.cluster.witnesses())
+        };
+        round.listen(|round| agreed(round).is_some()).await;
+        round.listen_briefly(GRACE_NEEDED, |_| false).await;
+        round.detach();
+        let chosen = agreed(&round)
+            .ok_or_else(|| errors::unavailable(round.excuse.as_deref().unwrap_or_default()))?;
+        let Answer { body, end, .. } = round.heard.swap_remove(chosen).answer;
+        Ok(Answer {
+            body: super::answer::notices(body).map_err(|error| errors::spool(&error))?,
+            ..Answer::local(end)
+        })
+    }
+}

@@ -1,0 +1,359 @@
+//! A write transaction: speculated on the coordinator, signed, and decided by the log.
+
+use std::{sync::Arc, time::Duration};
+
+use pgbft_frames::{Report, Spool};
+use pgbft_protocol::{
+    At, Blob, CHUNK_BYTES, Context, Epoch, Expect, Failure, Outcome, Position, RECORD_BYTES_MAX,
+    Record, ReplicaId, Reply, Request, Step, Ticket,
+};
+use pgbft_transport::Call;
+use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep};
+
+use super::{Answer, Replicas, answer::Collector};
+use crate::{client::Cancel, errors, metrics::Counter};
+
+/// Leaves room in a record for its context.
+const SCRIPT_BYTES_MAX: usize = RECORD_BYTES_MAX - (2 << 20);
+/// Each COPY that is too long for the record holds a file open.
+const COPIES_MAX: usize = 4096;
+const REOPENINGS_MAX: u32 = 6;
+const REOPEN_PAUSE: Duration = Duration::from_millis(50);
+/// Outcomes come unasked. Asking covers a link that was down, and a ticket that lapsed.
+const ASK_INTERVAL: Duration = Duration::from_millis(250);
+const ASKS_PER_COMPLAINT: u32 = 12;
+
+/// Why a transaction cannot go on.
+pub enum Interrupted {
+    /// Nothing committed, and running it again may succeed.
+    Rejected(Failure),
+    Error(Report),
+}
+
+impl From<Report> for Interrupted {
+    fn from(error: Report) -> Self {
+        Self::Error(error)
+    }
+}
+
+/// The steps of a transaction so far, with the replies that the client has had.
+#[derive(Default)]
+pub struct Script {
+    steps: Vec<(Step, Expect)>,
+    /// The data of each step whose COPY is a stored blob.
+    copies: Vec<(usize, Spool)>,
+    bytes: usize,
+    copy_bytes: u64,
+    /// A step did not fit, so the transaction can only read.
+    overflowed: bool,
+    /// Correct replicas may differ on one of its statements.
+    pub blameless: bool,
+}
+
+impl Script {
+    /// Notes a step that was answered without the coordinator, and that it must run if the
+    /// transaction comes to write.
+    pub fn note(&mut self, step: Step, expect: Expect) {
+        self.overflowed |= !self.has_room(&step, u64::MAX);
+        if !self.overflowed {
+            self.push(step, expect, None);
+        }
+    }
+
+    fn size(step: &Step) -> usize {
+        borsh::object_length(step).unwrap_or(RECORD_BYTES_MAX) + size_of::<(Step, Expect)>()
+    }
+
+    fn has_room(&self, step: &Step, bytes_max: u64) -> bool {
+        let bytes = self.bytes + Self::size(step);
+        let copy_bytes = self.copy_bytes + step.copy().map_or(0, Blob::bytes);
+        !self.overflowed
+            && bytes <= SCRIPT_BYTES_MAX
+            && bytes as u64 + copy_bytes <= bytes_max
+            && self.copies.len() < COPIES_MAX
+    }
+
+    fn push(&mut self, step: Step, expect: Expect, copy: Option<Spool>) {
+        self.bytes += Self::size(&step);
+        self.copy_bytes += copy.as_ref().map_or(0, Spool::bytes);
+        self.copies.extend(copy.map(|copy| (self.steps.len(), copy)));
+        self.steps.push((step, expect));
+    }
+
+    /// A new coordinator does not run the skipped steps, so the record must not list them.
+    fn without_skipped(self) -> Self {
+        let mut script =
+            Self { blameless: self.blameless, overflowed: self.overflowed, ..Self::default() };
+        let mut copies = self.copies.into_iter().peekable();
+        for (index, (step, expect)) in self.steps.into_iter().enumerate() {
+            let copy = copies.next_if(|(of, _)| *of == index).map(|(_, copy)| copy);
+            if expect != Expect::Skip {
+                script.push(step, expect, copy);
+            }
+        }
+        script
+    }
+}
+
+pub struct Writer {
+    replicas: Arc<Replicas>,
+    context: Context,
+    snapshot: Option<Position>,
+    on_head: bool,
+    pub script: Script,
+    open: Option<Open>,
+}
+
+/// The transaction as one coordinator holds it. Dropping it rolls that back, unless it is signed.
+struct Open {
+    call: Call,
+    coordinator: ReplicaId,
+    epoch: Epoch,
+    /// The position that the coordinator last named.
+    position: Position,
+}
+
+impl Drop for Open {
+    fn drop(&mut self) {
+        self.call.tell(self.coordinator, &Request::Close);
+    }
+}
+
+impl Writer {
+    /// With `on_head`, the coordinator commits nothing else while it runs.
+    pub fn new(
+        replicas: Arc<Replicas>,
+        context: Context,
+        snapshot: Option<Position>,
+        on_head: bool,
+        script: Script,
+    ) -> Self {
+        Self { replicas, context, snapshot, on_head, script, open: None }
+    }
+
+    /// Runs a step on the coordinator. If that is lost, the transaction runs again on the next,
+    /// and goes on if every reply is the same. `copy` is the data that the step names.
+    pub async fn run(
+        &mut self,
+        step: Step,
+        copy: Option<Spool>,
+        cancel: &Cancel,
+    ) -> Result<Answer, Interrupted> {
+        if !self.script.has_room(&step, self.replicas.cluster.transaction_bytes_max) {
+            return Err(Report::transaction_too_large().into());
+        }
+        let copy = copy.filter(|_| matches!(step.copy(), Some(Blob::Stored { .. })));
+        let mut reason = String::new();
+        for attempt in 0..REOPENINGS_MAX {
+            let answered = match self.reopen(cancel).await? {
+                Ok(mut open) => open
+                    .exchange(&self.replicas, &step, copy.clone(), cancel)
+                    .await
+                    .map(|a| (open, a)),
+                Err(reason) => Err(reason),
+            };
+            match answered {
+                Ok((open, answer)) => {
+                    self.open = Some(open);
+                    self.script.push(step, answer.expect(), copy);
+                    return Ok(answer);
+                }
+                Err(_) if cancel.is_requested() => return Err(errors::cancelled().into()),
+                Err(lost) => reason = lost,
+            }
+            tracing::debug!(?reason, attempt, "lost a transaction's coordinator");
+            match attempt {
+                0 => {}
+                3 => self.replicas.depose().await,
+                _ => sleep(REOPEN_PAUSE * attempt).await,
+            }
+        }
+        Err(errors::unavailable(&format!("The coordinator gave up: {reason}")).into())
+    }
+
+    /// The inner error is why the coordinator dropped it again.
+    async fn reopen(&mut self, cancel: &Cancel) -> Result<Result<Open, String>, Interrupted> {
+        if let Some(open) = self.open.take() {
+            return Ok(Ok(open));
+        }
+        let (replicas, context) = (&self.replicas, self.context.clone());
+        let roster = cancel.or_else(replicas.coordinator()).await?;
+        let (call, coordinator, epoch) = (replicas.links.call(), roster.coordinator, roster.epoch);
+        let at = self.snapshot.map_or_else(|| At::Least(replicas.floor()), At::Pinned);
+        tracing::debug!(transaction = %call.id(), %coordinator, "opening");
+        call.post(coordinator, &Request::Open { epoch, context, at, on_head: self.on_head });
+        let mut open = Open { call, coordinator, epoch, position: Position(0) };
+
+        self.script = std::mem::take(&mut self.script).without_skipped();
+        let mut copies = self.script.copies.iter().peekable();
+        for (index, (step, expect)) in self.script.steps.iter().enumerate() {
+            let copy = copies.next_if(|(of, _)| *of == index).map(|(_, copy)| copy.clone());
+            match open.exchange(replicas, step, copy, cancel).await {
+                Ok(answer) if answer.expect() == *expect => {}
+                Ok(answer) => {
+                    let transient = answer.error().filter(|error| error.is_transient()).cloned();
+                    return Err(transient
+                        .map_or(Interrupted::Rejected(Failure::Lapsed), Interrupted::Error));
+                }
+                Err(reason) => return Ok(Err(reason)),
+            }
+        }
+        Ok(Ok(open))
+    }
+
+    /// Has the replicas confirm every reply. If the last step was a seal that succeeded, that
+    /// commits the transaction.
+    pub async fn certify(mut self) -> Result<(), Interrupted> {
+        if self.script.steps.iter().all(|(_, expect)| *expect == Expect::Skip) {
+            return Ok(());
+        }
+        let mut open = self.open.take().ok_or(Interrupted::Rejected(Failure::Lapsed))?;
+        let (replicas, id) = (&self.replicas, open.call.id());
+        let base = replicas.known_position().min(open.position);
+        let ticket = Ticket { proxy: replicas.key.public(), id, epoch: open.epoch, base };
+        let Script { steps, blameless, .. } = self.script;
+        let record =
+            Record { ticket, context: self.context, snapshot: self.snapshot, blameless, steps };
+        let commits = record.commits();
+        open.call.post(
+            open.coordinator,
+            &Request::Commit(replicas.key.sign(replicas.cluster.id, record)),
+        );
+        tracing::debug!(transaction = %id, "signed");
+
+        let outcome = tokio::select! {
+            outcome = open.outcome(replicas, ticket) => outcome,
+            () = replicas.outage() => Outcome::Forgotten,
+        };
+        tracing::debug!(transaction = %id, ?outcome, "decided");
+        match outcome {
+            Outcome::Committed(position) => {
+                replicas.confirm(position);
+                replicas.note_outcome(ticket.epoch, true);
+                if commits {
+                    replicas.metrics.count(Counter::Commits);
+                }
+                Ok(())
+            }
+            Outcome::Failed(failure) => {
+                if !matches!(failure, Failure::Nondeterministic { .. }) {
+                    replicas.note_outcome(ticket.epoch, false);
+                }
+                replicas.metrics.count(Counter::Rejections);
+                Err(Interrupted::Rejected(failure))
+            }
+            Outcome::Forgotten => Err(errors::outcome_unknown().into()),
+        }
+    }
+}
+
+impl Open {
+    /// The error is why the coordinator no longer has the transaction.
+    async fn exchange(
+        &mut self,
+        replicas: &Replicas,
+        step: &Step,
+        copy: Option<Spool>,
+        cancel: &Cancel,
+    ) -> Result<Answer, String> {
+        let (coordinator, epoch, call) = (self.coordinator, self.epoch, &mut self.call);
+        let exchange = async {
+            let mut copy = copy.unwrap_or_default();
+            while let Some(chunk) = copy.next(CHUNK_BYTES).map_err(|error| error.to_string())? {
+                call.send(coordinator, &Request::Upload(chunk)).await;
+            }
+            call.send(coordinator, &Request::Step(step.clone())).await;
+            let order =
+                if let Step::Run(statement) = step { statement.order } else { Default::default() };
+            let mut collector = Collector::new(replicas, order);
+            loop {
+                let reply = tokio::select! {
+                    biased;
+                    reply = call.next_from(coordinator) => reply,
+                    () = cancel.next() => {
+                        call.tell(coordinator, &Request::Cancel);
+                        continue;
+                    }
+                };
+                match reply {
+                    Reply::Frames(frames) => {
+                        collector.add(&frames).map_err(|error| error.to_string())?
+                    }
+                    Reply::Done(done) => {
+                        return collector.finish(&done).map_err(|error| error.to_string());
+                    }
+                    Reply::Unavailable(reason) => return Err(reason),
+                    _ => return Err("it sent something other than a reply".into()),
+                }
+            }
+        };
+        let answer = tokio::select! {
+            biased;
+            answer = exchange => answer?,
+            () = replicas.roster_becomes(|roster| roster.epoch > epoch) => return Err("its epoch ended".into()),
+        };
+        self.position = answer.position;
+        Ok(answer)
+    }
+
+    /// Only the log can end a signed record, so this never takes one replica's word for a failure.
+    async fn outcome(&mut self, replicas: &Replicas, ticket: Ticket) -> Outcome {
+        let (cluster, mut abort) = (&replicas.cluster, None);
+        let mut outcomes: Vec<Option<Outcome>> = vec![None; cluster.replicas.len()];
+        let (mut asks, mut asked) = (interval_at(Instant::now() + ASK_INTERVAL, ASK_INTERVAL), 0);
+        asks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        loop {
+            tokio::select! {
+                (replica, reply) = self.call.next() => match reply {
+                    Reply::Outcome(outcome) => outcomes[replica.index()] = Some(outcome),
+                    _ if replica == self.coordinator && abort.is_none() => {
+                        abort = Some(Request::Abort(replicas.key.sign(cluster.id, ticket)));
+                        abort.iter().for_each(|abort| replicas.tell_all(abort));
+                    }
+                    _ => {}
+                },
+                _ = asks.tick() => {
+                    asked += 1;
+                    cluster.replica_ids().for_each(|replica| self.call.tell(replica, &Request::Ask(ticket)));
+                    abort.iter().for_each(|abort| replicas.tell_all(abort));
+                    if asked % ASKS_PER_COMPLAINT == 0 {
+                        replicas.complain(ticket.epoch);
+                    }
+                }
+            }
+            let Some(agreed) = agreed(&outcomes, cluster.witnesses()) else { continue };
+            // Other proxies' reads are fresh because the coordinator commits before anyone is told.
+            let coordinator_lags = matches!(agreed, Outcome::Committed(_))
+                && outcomes[self.coordinator.index()].is_none()
+                && replicas.roster().is_some_and(|roster| roster.epoch == self.epoch);
+            if !coordinator_lags {
+                return agreed;
+            }
+        }
+    }
+}
+
+/// The outcome that `witnesses` replicas report.
+fn agreed(outcomes: &[Option<Outcome>], witnesses: usize) -> Option<Outcome> {
+    let reported = || outcomes.iter().flatten();
+    let same =
+        reported().find(|outcome| reported().filter(|other| other == outcome).count() >= witnesses);
+    // Correct replicas forget the reason for a failure at different times.
+    let failures = reported().filter(|outcome| matches!(outcome, Outcome::Failed(_))).count();
+    same.cloned().or((failures > witnesses).then_some(Outcome::Failed(Failure::Lapsed)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_replicas_word_decides_nothing() {
+        let (committed, failed) =
+            (Outcome::Committed(Position(7)), Outcome::Failed(Failure::Overtaken));
+        assert_eq!(agreed(&[Some(failed.clone()), None, None, None], 2), None);
+        assert_eq!(agreed(&[Some(failed.clone()), Some(committed.clone()), None, None], 2), None);
+        let outcomes = [Some(failed), Some(committed.clone()), None, Some(committed.clone())];
+        assert_eq!(agreed(&outcomes, 2), Some(committed));
+    }
+}

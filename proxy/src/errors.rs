@@ -1,0 +1,143 @@
+//! What the proxy itself tells clients. Where PostgreSQL has an error for the case, it is that one.
+
+use pgbft_frames::{Malformed, Report};
+use pgbft_protocol::Failure;
+
+/// Puts a client's own bytes, in whatever encoding, into a message.
+fn naming(code: &str, before: &str, name: &[u8], after: &str) -> Report {
+    Report::error(code, [before.as_bytes(), b" \"", name, b"\" ", after.as_bytes()].concat())
+}
+
+pub fn warning(code: &str, message: &str) -> Report {
+    Report::error(code, message).severity("WARNING")
+}
+
+pub fn protocol(message: impl ToString) -> Report {
+    Report::error("08P01", message.to_string())
+}
+
+pub fn malformed(error: Malformed) -> Report {
+    match error {
+        Malformed::TooLong(_) => {
+            protocol(Malformed::Length).detail(format!("The proxy says: {error}."))
+        }
+        _ => protocol(error),
+    }
+}
+
+pub fn unsupported(what: &str, hint: &str) -> Report {
+    Report::error("0A000", format!("pgbft does not support {what}")).hint(hint)
+}
+
+pub fn spool(error: &std::io::Error) -> Report {
+    Report::error("53100", format!("the proxy cannot use its spool directory: {error}"))
+}
+
+pub fn too_many(what: &str) -> Report {
+    Report::error("54000", format!("this session has too many {what}"))
+}
+
+pub fn cancelled() -> Report {
+    Report::error("57014", "canceling statement due to user request")
+}
+
+pub fn aborted() -> Report {
+    Report::error(
+        "25P02",
+        "current transaction is aborted, commands ignored until end of transaction block",
+    )
+}
+
+pub fn needs_block(command: &str) -> Report {
+    Report::error("25P01", format!("{command} can only be used in transaction blocks"))
+}
+
+pub fn refuses_block(command: &str) -> Report {
+    Report::error("25001", format!("{command} cannot run inside a transaction block"))
+}
+
+pub fn no_savepoint(name: &[u8]) -> Report {
+    naming("3B001", "savepoint", name, "does not exist")
+}
+
+pub fn no_statement(name: &[u8]) -> Report {
+    match name {
+        [] => Report::error("26000", "unnamed prepared statement does not exist"),
+        _ => naming("26000", "prepared statement", name, "does not exist"),
+    }
+}
+
+pub fn statement_exists(name: &[u8]) -> Report {
+    naming("42P05", "prepared statement", name, "already exists")
+}
+
+/// `word` is "portal" or "cursor".
+pub fn no_portal(word: &str, name: &[u8]) -> Report {
+    naming("34000", word, name, "does not exist")
+}
+
+pub fn portal_exists(name: &[u8]) -> Report {
+    naming("42P03", "cursor", name, "already exists")
+}
+
+pub fn portal_done(name: &[u8]) -> Report {
+    naming("55000", "portal", name, "cannot be run")
+}
+
+pub fn result_type_changed() -> Report {
+    // Drivers look for this routine's name, and then prepare the statement again.
+    Report::error("0A000", "cached plan must not change result type")
+        .with(b'R', "RevalidateCachedQuery")
+}
+
+pub fn unavailable(reason: &str) -> Report {
+    Report::error("57P03", "too few replicas can serve this statement")
+        .detail(reason)
+        .hint("Run \"pgbft status\" to see which replicas are down.")
+}
+
+pub fn outcome_unknown() -> Report {
+    Report::error("08007", "it is not known whether the transaction committed")
+        .detail("Too few replicas can be reached. It has committed on all of them, or on none.")
+        .hint("Check for its effect once the cluster is back.")
+}
+
+pub fn different_answers() -> Report {
+    Report::error("0A000", "replicas gave different answers")
+        .detail("The statement returns a value, or depends on an order of rows, that differs between servers.")
+        .hint("Give ORDER BY to aggregates and to subqueries with LIMIT, and leave out facts about the server.")
+}
+
+pub fn rejected(failure: &Failure) -> Report {
+    let conflict = |detail: &str| {
+        Report::error("40001", "could not serialize access due to concurrent update")
+            .detail(format!("{detail} Nothing was committed."))
+            .hint("The transaction might succeed if retried.")
+    };
+    match failure {
+        Failure::Nondeterministic { table: Some(table) }
+        | Failure::Unconfirmed { table: Some(table) } => {
+            // Replicas name the table in UTF-8, which the client may not read.
+            let ascii: String = table.chars().map(|c| if c.is_ascii() { c } else { '?' }).collect();
+            let code =
+                if matches!(failure, Failure::Nondeterministic { .. }) { "0A000" } else { "40001" };
+            Report::error(code, format!("replicas wrote different rows to {ascii}"))
+                .detail("The transaction stores a value that differs between servers. Nothing was committed.")
+                .hint("Read the value first, and pass it as a parameter.")
+        }
+        Failure::Nondeterministic { table: None } => different_answers(),
+        Failure::Overtaken => {
+            conflict("Another commit changed the result of one of its statements.")
+        }
+        Failure::Unconfirmed { table: None } => {
+            conflict("Too few replicas could confirm its results.")
+        }
+        Failure::Lapsed => {
+            conflict("Its coordinator was lost, and it could not go on with the same results.")
+        }
+        Failure::Outvoted => {
+            conflict("The coordinator was outvoted, so results of this transaction may be wrong.")
+                .with(b'M', "could not confirm the results of the transaction")
+        }
+    }
+}

@@ -1,0 +1,402 @@
+//! Sends each kind of statement its way: to a quorum, to the coordinator, or to the proxy itself.
+
+use std::{sync::Arc, time::SystemTime};
+
+use bytes::{BufMut, Bytes, BytesMut};
+use pgbft_frames::{
+    Frame, Spool, put_value,
+    reply::{Change, Column},
+};
+use pgbft_protocol::{Clock, Expect, Isolation, Statement, Step};
+use pgbft_sql::Kind;
+
+use super::{
+    Session, Stop,
+    query::{Query, without_internals},
+    state::{Prepared, State},
+};
+use crate::{
+    client::Arguments,
+    cluster::{Answer, End, Read},
+    errors,
+};
+
+/// In a write transaction, a statement that does not name the statement clock may read one that is
+/// this old. Moving it costs every replica a call.
+const TICK_MICROS: i64 = 250_000;
+const TEXT_OID: u32 = 25;
+const REFCURSOR_OID: u32 = 1790;
+
+impl Session {
+    /// `alone` says that no other statement can share its implicit transaction. An error of the
+    /// replicas' is in the answer; one of the proxy's is returned.
+    pub(super) async fn execute(
+        &mut self,
+        prepared: &Prepared,
+        arguments: &Arguments,
+        alone: bool,
+    ) -> Result<Answer, Stop> {
+        let query = &prepared.query;
+        self.refuse_if_failed(query)?;
+        let first = !std::mem::replace(&mut self.transaction().started, true);
+        let top_level = alone && first && !self.in_block();
+        let statement = query.statement(Some(arguments.bytes.clone()));
+        let outside_block = |answer: Answer, command: &str| match top_level {
+            true => answer.with_notice(&errors::needs_block(command).severity("WARNING")),
+            false => answer,
+        };
+        let answer = match query.kind() {
+            Kind::Empty => Answer::local(End::Complete(Frame::new(b'I', b""))),
+            Kind::Begin { modes, start } => self.begin(*modes, *start)?,
+            Kind::Commit { chain } => self.end(true, *chain).await?,
+            Kind::Rollback { chain } => self.end(false, *chain).await?,
+            Kind::Savepoint(name) => self.savepoint(query, name).await?,
+            Kind::Release(name) => self.release(query, name).await?,
+            Kind::RollbackTo(name) => self.rollback_to(query, name).await?,
+            Kind::SetTransaction(modes) => {
+                self.set_modes(*modes)?;
+                outside_block(Answer::tag("SET"), "SET TRANSACTION")
+            }
+            Kind::Set { names, local } | Kind::Reset { names, local } => {
+                let answer = self.set(query, statement, names, *local).await?;
+                if *local && answer.error().is_none() {
+                    outside_block(answer, "SET LOCAL")
+                } else {
+                    answer
+                }
+            }
+            Kind::ResetAll => self.reset_all().await?,
+            Kind::Show(name) => match self.show_mode(name, arguments) {
+                Some(answer) => answer,
+                None => self.ask(query, statement).await?,
+            },
+            Kind::DiscardAll if !top_level => {
+                return Err(errors::refuses_block("DISCARD ALL").into());
+            }
+            Kind::DiscardAll => {
+                self.state = State::default();
+                Answer::tag("DISCARD ALL")
+            }
+            Kind::DiscardOther => self.ask(query, statement).await?,
+            Kind::Prepare { name } => self.prepare(query, statement, name).await?,
+            Kind::Execute { name } => {
+                let (inner, statement) = self.executing(name, statement)?;
+                self.read_or_write(
+                    query,
+                    Statement { order: inner.statement(None).order, ..statement },
+                    None,
+                )
+                .await?
+            }
+            Kind::Deallocate(None) => {
+                self.state.prepared.clear_named();
+                Answer::tag("DEALLOCATE ALL")
+            }
+            Kind::Deallocate(Some(name)) => {
+                self.state.prepared.remove(name).ok_or_else(|| errors::no_statement(name))?;
+                Answer::tag("DEALLOCATE")
+            }
+            Kind::Declare { .. } | Kind::Fetch { .. } | Kind::Close(_) => {
+                self.cursor_command(prepared, arguments, top_level).await?
+            }
+            Kind::Listen(_) => {
+                return Err(errors::unsupported("LISTEN", "Poll a table instead.").into());
+            }
+            Kind::Unlisten(_) => Answer::tag("UNLISTEN"),
+            Kind::Write
+                if top_level
+                    && pgbft_sql::first_word(&query.sql).is_some_and(|word| word == "lock") =>
+            {
+                return Err(errors::needs_block("LOCK TABLE").into());
+            }
+            Kind::Maintenance if top_level => {
+                let context = self.context(&self.state.settings.clone());
+                self.registration.cancel.or_else(self.replicas.maintain(context, statement)).await?
+            }
+            Kind::Read | Kind::Write | Kind::Maintenance => {
+                let description = prepared.description.as_ref().map(|(_, rows)| rows);
+                self.read_or_write(query, statement, description).await?
+            }
+            Kind::CopyIn => self.copy_in(prepared, arguments, first).await?,
+            Kind::Database => {
+                let hint = "Use the database \"postgres\", with a schema for each application.";
+                return Err(errors::unsupported("CREATE DATABASE or DROP DATABASE", hint).into());
+            }
+            Kind::Malformed => match self.ask(query, query.statement(None)).await? {
+                failed if failed.error().is_some() => failed,
+                _ => {
+                    return Err(errors::unsupported(
+                        "this form of the statement",
+                        "Write it in its usual form.",
+                    )
+                    .into());
+                }
+            },
+            Kind::Refused(refusal) => {
+                return Err(pgbft_frames::Report::error("0A000", refusal.message)
+                    .hint(refusal.hint)
+                    .into());
+            }
+        };
+        Ok(answer)
+    }
+
+    pub(super) fn refuse_if_failed(&mut self, query: &Query) -> Result<(), Stop> {
+        if self.transaction().failed && !query.ends_failure() {
+            Err(errors::aborted().into())
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Runs a statement that neither writes nor takes the snapshot, wherever the transaction is.
+    pub(super) async fn ask(
+        &mut self,
+        query: &Query,
+        statement: Statement,
+    ) -> Result<Answer, Stop> {
+        match self.transaction().writer.is_some() {
+            true => self.write_statement(query, statement, None).await,
+            false => self.read(query, statement).await,
+        }
+    }
+
+    /// Has a quorum parse `sql` as it is, apart from the transaction.
+    pub(super) async fn describe_text(&mut self, sql: &Bytes) -> Result<Answer, Stop> {
+        let context = self.context(&self.state.settings.clone());
+        let statement = Statement { sql: sql.clone(), ..Statement::default() };
+        let mut read = Read {
+            context: &context,
+            snapshot: None,
+            clock: None,
+            statement,
+            break_ties: None,
+            blameless: true,
+        };
+        Ok(self.registration.cancel.or_else(self.replicas.read(&mut read)).await?)
+    }
+
+    /// `description` is the statement's RowDescription, if that is known.
+    pub(super) async fn read_or_write(
+        &mut self,
+        query: &Query,
+        mut statement: Statement,
+        description: Option<&Frame>,
+    ) -> Result<Answer, Stop> {
+        self.take_snapshot().await?;
+        let transaction = self.transaction();
+        let (read_only, explicit) = (transaction.modes.read_only, transaction.explicit);
+        let writes = matches!(
+            query.kind(),
+            Kind::Write | Kind::CopyIn | Kind::Declare { .. } | Kind::Fetch { .. }
+        );
+        if transaction.writer.is_none() && (read_only || !writes) {
+            let answer = self.read(query, statement.clone()).await?;
+            // A cursor that a function opened lives only in the transaction that ran it.
+            let columns = answer
+                .description
+                .as_ref()
+                .filter(|_| explicit)
+                .and_then(|frame| Column::parse_all(frame).ok());
+            let opens_cursor =
+                columns.iter().flatten().any(|column| column.type_oid == REFCURSOR_OID);
+            if read_only || !(answer.has_code("25006") || opens_cursor) {
+                return Ok(answer);
+            }
+        }
+        // The client sees this answer before it is verified, so ties are broken beforehand.
+        if query.may_tie() {
+            let described = match description {
+                Some(description) => Some(description.clone()),
+                None => match self.write_statement(query, query.statement(None), None).await? {
+                    failed if failed.error().is_some() => return Ok(failed),
+                    described => described.description,
+                },
+            };
+            let columns = described.and_then(|frame| Column::parse_all(&frame).ok());
+            statement.sql =
+                columns.and_then(|columns| query.break_ties(&columns)).unwrap_or(statement.sql);
+        }
+        self.write_statement(query, statement, None).await
+    }
+
+    async fn read(&mut self, query: &Query, statement: Statement) -> Result<Answer, Stop> {
+        let context = self.context(&self.state.settings.clone());
+        let (transaction, runs) = (self.transaction(), statement.arguments.is_some());
+        // Reads of one transaction share its seed, and differ in this.
+        let clock = runs.then(|| transaction.next_tick());
+        let (pin, serializable) =
+            (transaction.pin.clone(), transaction.modes.isolation == Isolation::Serializable);
+        let break_ties = |columns: &[Column]| query.break_ties(columns);
+        let mut read = Read {
+            context: &context,
+            snapshot: pin.as_deref(),
+            clock,
+            statement,
+            break_ties: (runs && query.may_tie()).then_some(&break_ties),
+            blameless: query.is_blameless(),
+        };
+        let answer = self.registration.cancel.or_else(self.replicas.read(&mut read)).await?;
+
+        let (statement, expect) = (read.statement, answer.expect());
+        let data =
+            matches!(query.kind(), Kind::Read | Kind::Execute { .. }) && !answer.catalog_only;
+        let ran = expect != Expect::Skip && !answer.has_code("25006");
+        if let Some(clock) = clock.filter(|_| serializable && data && ran) {
+            // It must still hold just before the transaction commits.
+            self.mirror(Step::Tick(clock), &Answer::default()).await?;
+            let script = &mut self.transaction().script;
+            script.blameless |= query.is_blameless();
+            script.note(Step::Run(Statement { reusable: false, ..statement }), expect);
+        } else if answer.error().is_none() {
+            for change in &answer.changes {
+                self.mirror(Step::Set(change.setting.clone()), &Answer::default()).await?;
+            }
+        }
+        self.transaction().must_tick |= runs;
+        self.absorb(query, answer)
+    }
+
+    pub(super) async fn write_statement(
+        &mut self,
+        query: &Query,
+        mut statement: Statement,
+        copy: Option<Spool>,
+    ) -> Result<Answer, Stop> {
+        let (transaction, runs) = (self.transaction(), statement.arguments.is_some());
+        let stale = Clock::of(SystemTime::now()).0 - transaction.tick.0 > TICK_MICROS;
+        statement.reusable &= transaction.pristine;
+        if runs && (query.analysis.ticks || transaction.must_tick || stale) {
+            let tick = Step::Tick(transaction.next_tick());
+            self.write_quietly(tick).await?;
+        }
+        let answer = self.write(Step::Run(statement), copy).await?;
+        let transaction = self.transaction();
+        let verb = answer.command().split(|byte| *byte == b' ').next().unwrap_or_default();
+        transaction.pristine &= matches!(
+            verb,
+            b"" | b"SELECT" | b"INSERT" | b"UPDATE" | b"DELETE" | b"MERGE" | b"COPY"
+        );
+        if let Some(writer) = &mut transaction.writer {
+            writer.script.blameless |= query.is_blameless();
+        }
+        self.absorb(query, answer)
+    }
+
+    /// Takes in what a statement did to the session.
+    fn absorb(&mut self, query: &Query, mut answer: Answer) -> Result<Answer, Stop> {
+        if let End::Error(error) = answer.end {
+            return Ok(Answer {
+                end: End::Error(query.localise(without_internals(error))),
+                ..answer
+            });
+        }
+        let local = matches!(query.kind(), Kind::Set { local: true, .. });
+        for change in std::mem::take(&mut answer.changes) {
+            self.transaction().pristine = false;
+            self.state.settings.set(Change { local: change.local || local, ..change })?;
+        }
+        Ok(answer)
+    }
+
+    /// SET or RESET. The replicas check it, and say what the value has become.
+    async fn set(
+        &mut self,
+        query: &Query,
+        mut statement: Statement,
+        names: &[String],
+        local: bool,
+    ) -> Result<Answer, Stop> {
+        if matches!(query.kind(), Kind::Set { .. }) {
+            statement.watch = names.to_vec();
+            return self.ask(query, statement).await;
+        }
+        // A value that can no longer be set must not stand in the way of its own RESET.
+        names.iter().for_each(|name| self.state.settings.reset(name, local));
+        self.transaction().pristine = false;
+        let answer = self.ask(query, statement.clone()).await?;
+        if self.transaction().writer.is_none() && answer.error().is_none() {
+            self.transaction().script.note(Step::Run(statement), answer.expect());
+        }
+        Ok(answer)
+    }
+
+    /// On a replica, RESET ALL would erase pgbft's own state too.
+    async fn reset_all(&mut self) -> Result<Answer, Stop> {
+        self.transaction().pristine = false;
+        for name in self.state.settings.resettable() {
+            self.state.settings.reset(&name, false);
+            self.mirror_command(format!("RESET \"{}\"", name.replace('"', "\"\"")).into(), "RESET")
+                .await?;
+        }
+        Ok(Answer::tag("RESET"))
+    }
+
+    /// The transaction's modes are the proxy's to know; a replica may run it in stricter ones.
+    fn show_mode(&mut self, name: &str, arguments: &Arguments) -> Option<Answer> {
+        let (modes, switch) = (self.transaction().modes, |on: bool| if on { "on" } else { "off" });
+        let value = match (name, modes.isolation) {
+            ("transaction_isolation", Isolation::ReadCommitted) => "read committed",
+            ("transaction_isolation", Isolation::RepeatableRead) => "repeatable read",
+            ("transaction_isolation", Isolation::Serializable) => "serializable",
+            ("transaction_read_only", _) => switch(modes.read_only),
+            ("transaction_deferrable", _) => switch(modes.deferrable),
+            _ => return None,
+        };
+        let (name, format) = (Bytes::copy_from_slice(name.as_bytes()), arguments.format(0));
+        let column = Column {
+            name,
+            table: 0,
+            number: 0,
+            type_oid: TEXT_OID,
+            type_size: u16::MAX,
+            type_modifier: u32::MAX,
+            format,
+        };
+        let mut row = BytesMut::new();
+        row.put_u16(1);
+        put_value(&mut row, value.as_bytes());
+        let body = Spool::Memory(Frame::new(b'D', &row).bytes().clone());
+        Some(Answer { description: Some(Column::frame(&[column])), body, ..Answer::tag("SHOW") })
+    }
+
+    async fn prepare(
+        &mut self,
+        query: &Arc<Query>,
+        mut statement: Statement,
+        name: &[u8],
+    ) -> Result<Answer, Stop> {
+        if self.state.prepared.is_taken(name) {
+            return Err(errors::statement_exists(name).into());
+        }
+        statement.prepared =
+            Some(pgbft_protocol::Prepared { name: Bytes::copy_from_slice(name), sql: None });
+        let answer = self.ask(query, statement).await?;
+        if answer.error().is_none() {
+            self.state.prepared.put(name, Prepared { query: query.clone(), description: None })?;
+        }
+        Ok(answer)
+    }
+
+    /// Gives an EXECUTE the PREPARE that it needs, and returns that too.
+    pub(super) fn executing(
+        &self,
+        name: &[u8],
+        mut statement: Statement,
+    ) -> Result<(Arc<Query>, Statement), Stop> {
+        let inner =
+            self.state.prepared.get(name).ok_or_else(|| errors::no_statement(name))?.query.clone();
+        if !matches!(inner.kind(), Kind::Prepare { .. }) {
+            return Err(errors::unsupported(
+                "EXECUTE of a statement made by Parse",
+                "Use Bind and Execute.",
+            )
+            .into());
+        }
+        let (name, sql) = (Bytes::copy_from_slice(name), Some(inner.sql.clone()));
+        statement.prepared = Some(pgbft_protocol::Prepared { name, sql });
+        statement.server_facts = inner.analysis.server_facts
+            || pgbft_sql::first_word(&statement.sql).is_some_and(|word| word == "explain");
+        Ok((inner, statement))
+    }
+}

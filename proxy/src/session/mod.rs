@@ -1,0 +1,344 @@
+//! One client's session: it takes the client's messages in order, and answers as PostgreSQL would.
+//!
+//! Replies are withheld until the client must have them. A transaction that is rejected while none
+//! of its replies has left, which is every statement outside a transaction block, runs again from
+//! its [`Journal`] without the client knowing.
+
+mod control;
+mod copy;
+mod cursors;
+mod execute;
+mod extended;
+mod login;
+mod query;
+mod rows;
+mod settings;
+mod simple;
+mod state;
+mod transaction;
+
+use std::{collections::VecDeque, sync::Arc, time::Duration};
+
+use pgbft_frames::{Frame, Report, Spool};
+use pgbft_protocol::{CHUNK_BYTES, Failure, Login};
+use tokio::net::TcpStream;
+
+use self::{
+    extended::Owed, query::Query, settings::Defaults, state::State, transaction::Transaction,
+};
+use crate::{
+    client::{Client, Clients, Ended, Message, Output, Registration},
+    cluster::{Interrupted, Replicas},
+    errors,
+    metrics::Counter,
+};
+
+const STARTUP_TIME_MAX: Duration = Duration::from_secs(60);
+/// Reading ahead stops here, even if the client has not asked for a reply yet.
+const QUEUE_ITEMS_MAX: usize = 1024;
+const QUEUE_BYTES_MAX: usize = 1 << 20;
+/// A longer transaction is not run again, but fails with 40001.
+const JOURNAL_BYTES_MAX: usize = 48 << 20;
+/// What a transaction tries after each rejection: a few plain tries, then with other commits
+/// paused, then with another coordinator.
+const ATTEMPTS_BEFORE_PAUSING: u32 = 2;
+const ATTEMPTS_BEFORE_DEPOSING: u32 = 8;
+const ATTEMPTS_MAX: u32 = 12;
+
+pub async fn serve(replicas: Arc<Replicas>, clients: Arc<Clients>, stream: TcpStream) {
+    let mut client = Client::new(stream);
+    let login = login::log_in(&replicas, &clients, &mut client);
+    let (login, defaults, registration) = match tokio::time::timeout(STARTUP_TIME_MAX, login).await
+    {
+        Ok(Ok(logged_in)) => logged_in,
+        Ok(Err(ended)) => return client.close(ended).await,
+        Err(_) => return,
+    };
+    let mut session = Session {
+        output: Output::new(replicas.spool_directory.clone()),
+        replicas,
+        client,
+        registration,
+        login,
+        defaults,
+        state: State::default(),
+        transaction: None,
+        queue: VecDeque::new(),
+        journal: None,
+        copies: VecDeque::new(),
+        attempts: 0,
+        owed: Owed::default(),
+        skipping: false,
+    };
+    let Err(ended) = session.run().await;
+    // The transaction ends first, since the goodbye may take a while.
+    session.transaction = None;
+    session.client.close(ended).await;
+}
+
+/// A unit of work: a message, or one of the parts that a Query is cut into.
+#[derive(Clone)]
+enum Item {
+    Message(Message),
+    Statement {
+        query: Arc<Query>,
+        alone: bool,
+        last: bool,
+    },
+    /// The end of a Query.
+    Ready,
+}
+
+/// Why an item did not run to its end.
+enum Stop {
+    Interrupted(Interrupted),
+    Ended(Ended),
+}
+
+impl From<Report> for Stop {
+    fn from(error: Report) -> Self {
+        Self::Interrupted(Interrupted::Error(error))
+    }
+}
+
+impl From<Interrupted> for Stop {
+    fn from(interrupted: Interrupted) -> Self {
+        Self::Interrupted(interrupted)
+    }
+}
+
+impl From<Ended> for Stop {
+    fn from(ended: Ended) -> Self {
+        Self::Ended(ended)
+    }
+}
+
+/// All that it takes to run the open transaction again.
+struct Journal {
+    state: State,
+    items: Vec<(Item, usize)>,
+    copies: Vec<Spool>,
+    bytes: usize,
+}
+
+struct Session {
+    replicas: Arc<Replicas>,
+    client: Client,
+    registration: Registration,
+    login: Login,
+    defaults: Defaults,
+    state: State,
+    transaction: Option<Transaction>,
+    /// With the length of each.
+    queue: VecDeque<(Item, usize)>,
+    output: Output,
+    /// `None` once the client has seen a reply of the open transaction.
+    journal: Option<Journal>,
+    /// COPY data that the client sent in an earlier attempt.
+    copies: VecDeque<Spool>,
+    /// How often the open transaction has been rejected.
+    attempts: u32,
+    owed: Owed,
+    /// After an error, everything is ignored up to the next Sync or the end of the Query.
+    skipping: bool,
+}
+
+impl Session {
+    async fn run(&mut self) -> Result<std::convert::Infallible, Ended> {
+        self.ready().await?;
+        loop {
+            let Some((item, bytes)) = self.queue.pop_front() else {
+                self.read_ahead().await?;
+                self.registration.cancel.reset();
+                continue;
+            };
+            let ends_group =
+                matches!(item, Item::Ready | Item::Message(Message::Sync | Message::Terminate));
+            if self.skipping && !ends_group {
+                continue;
+            }
+            self.skipping = false;
+            if self.transaction.is_none() {
+                self.start_journal();
+            }
+            // A Query is journalled as the parts that it is cut into.
+            if !matches!(item, Item::Message(Message::Query(_))) {
+                self.record(&item, bytes);
+            }
+            let mut result = self.handle(&item).await;
+            while let Err(stop) = result {
+                result = match stop {
+                    Stop::Ended(ended) => return Err(ended),
+                    Stop::Interrupted(Interrupted::Error(error)) => self.fail(error, &item).await,
+                    Stop::Interrupted(Interrupted::Rejected(failure)) => {
+                        self.retry(failure, &item).await
+                    }
+                };
+            }
+            let withheld = self.transaction.as_ref().is_some_and(Transaction::withholds);
+            if !withheld && self.output.bytes() > CHUNK_BYTES as u64 {
+                self.flush().await?;
+            }
+        }
+    }
+
+    /// Reads up to a message that the client may wait after, and whatever has come with it.
+    async fn read_ahead(&mut self) -> Result<(), Ended> {
+        let (mut bytes, mut awaited) = (0, false);
+        while self.queue.len() < QUEUE_ITEMS_MAX && bytes < QUEUE_BYTES_MAX {
+            match self.client.take() {
+                Ok(Some((message, length))) => {
+                    (bytes, awaited) = (bytes + length, awaited || message.awaits_reply());
+                    self.queue.push_back((Item::Message(message), length));
+                }
+                Ok(None) if awaited => break,
+                Ok(None) => self.client.fill().await?,
+                Err(ended) => return Err(ended),
+            }
+        }
+        Ok(())
+    }
+
+    async fn handle(&mut self, item: &Item) -> Result<(), Stop> {
+        let message = match item {
+            Item::Statement { query, alone, last } => {
+                return self.statement(query, *alone, *last).await;
+            }
+            Item::Ready => return self.sync().await,
+            Item::Message(message) => message,
+        };
+        match message {
+            Message::Query(sql) => self.query(sql).await,
+            Message::Parse { name, sql, types } => self.parse(name, sql, types).await,
+            Message::Bind { portal, statement, arguments } => {
+                self.bind(portal, statement, arguments)
+            }
+            Message::Describe(target) => self.describe(target).await,
+            Message::Execute { portal, rows_max } => self.execute_portal(portal, *rows_max).await,
+            Message::Close(target) => {
+                self.close(target);
+                Ok(())
+            }
+            Message::Sync => self.sync().await,
+            // Replies stay withheld if the Sync that verifies them has come too.
+            Message::Flush
+                if self
+                    .queue
+                    .iter()
+                    .any(|(item, _)| matches!(item, Item::Message(Message::Sync))) =>
+            {
+                Ok(())
+            }
+            Message::Flush => Ok(self.flush().await?),
+            // What is left of a COPY that failed.
+            Message::CopyData(_) | Message::CopyDone | Message::CopyFail(_) => Ok(()),
+            Message::FunctionCall => {
+                self.push_front(Item::Ready);
+                Err(errors::unsupported(
+                    "fast-path calls or large objects",
+                    "Store the data as bytea.",
+                )
+                .into())
+            }
+            Message::Terminate => Err(Ended::Gone.into()),
+        }
+    }
+
+    fn push_front(&mut self, item: Item) {
+        let bytes = if let Item::Statement { query, .. } = &item { query.sql.len() } else { 0 };
+        self.queue.push_front((item, bytes));
+    }
+
+    async fn sync(&mut self) -> Result<(), Stop> {
+        self.end_implicit().await?;
+        Ok(self.ready().await?)
+    }
+
+    async fn ready(&mut self) -> Result<(), Ended> {
+        self.defaults.report(&self.state.settings, &mut self.output);
+        let status = self.transaction.as_ref().map_or(b'I', Transaction::status);
+        self.output.frame(&Frame::new(b'Z', &[status]));
+        self.flush().await
+    }
+
+    async fn flush(&mut self) -> Result<(), Ended> {
+        self.journal = None;
+        Ok(self.output.flush(&mut self.client).await?)
+    }
+
+    fn start_journal(&mut self) {
+        self.output.keep();
+        self.journal = Some(Journal {
+            state: self.state.clone(),
+            items: Vec::new(),
+            copies: Vec::new(),
+            bytes: 0,
+        });
+    }
+
+    fn record(&mut self, item: &Item, bytes: usize) {
+        if let Some(journal) = &mut self.journal {
+            journal.items.push((item.clone(), bytes));
+            journal.bytes += bytes + size_of::<Item>();
+        }
+        self.journal.take_if(|journal| journal.bytes > JOURNAL_BYTES_MAX);
+    }
+
+    /// Reports an error of `item`. Outside a block, that ends the transaction.
+    async fn fail(&mut self, error: Report, item: &Item) -> Result<(), Stop> {
+        self.settle(true, true);
+        self.abort().await?;
+        self.output.frame(&error.severity("ERROR").frame(b'E'));
+        self.registration.cancel.reset();
+        self.skipping = true;
+        match item {
+            Item::Ready | Item::Message(Message::Sync) => self.push_front(item.clone()),
+            // The client may be waiting after a Flush that is now skipped.
+            Item::Message(_)
+                if !self
+                    .queue
+                    .iter()
+                    .any(|(item, _)| matches!(item, Item::Message(Message::Sync))) =>
+            {
+                self.flush().await?;
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// Runs the transaction again if the client has seen none of it, or else fails it.
+    async fn retry(&mut self, failure: Failure, item: &Item) -> Result<(), Stop> {
+        let Some(journal) = self.journal.take() else {
+            if !self.in_block() {
+                // Nothing vouches for what is still withheld.
+                self.output.take_back();
+                self.finish(false);
+            }
+            return Box::pin(self.fail(errors::rejected(&failure), item)).await;
+        };
+        self.output.take_back();
+        (self.transaction, self.state, self.owed) = (None, journal.state, Owed::default());
+        journal.items.into_iter().rev().for_each(|item| self.queue.push_front(item));
+        self.attempts += 1;
+        tracing::debug!(?failure, attempts = self.attempts, "a transaction was rejected");
+
+        let error = match failure {
+            Failure::Nondeterministic { .. } => errors::rejected(&failure),
+            _ if self.attempts == ATTEMPTS_MAX => errors::rejected(&failure),
+            _ if self.registration.cancel.is_requested() => errors::cancelled(),
+            _ => {
+                if self.attempts == ATTEMPTS_BEFORE_DEPOSING {
+                    self.replicas.depose().await;
+                }
+                self.replicas.metrics.count(Counter::Retries);
+                self.copies = journal.copies.into();
+                return Ok(());
+            }
+        };
+        self.finish(false);
+        self.output.frame(&error.frame(b'E'));
+        self.skipping = true;
+        Ok(())
+    }
+}

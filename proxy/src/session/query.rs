@@ -1,0 +1,136 @@
+//! One statement of a client's, analysed once and made ready for the replicas.
+
+use bytes::Bytes;
+use pgbft_frames::{
+    Report,
+    reply::{Column, FIRST_USER_OID},
+};
+use pgbft_protocol::{Order, Statement};
+use pgbft_sql::{Analysis, Dialect, Kind};
+
+pub struct Query {
+    /// As the client wrote it.
+    pub text: Bytes,
+    /// As the replicas get it.
+    pub sql: Bytes,
+    pub analysis: Analysis,
+    pub dialect: Dialect,
+    /// The parameter types that the client gave.
+    pub types: Vec<u32>,
+    /// How many characters come before it in the client's string.
+    offset: usize,
+    /// The client may run it many times.
+    pub reusable: bool,
+}
+
+impl Query {
+    pub fn new(text: Bytes, dialect: Dialect, offset: usize) -> Self {
+        let analysis = pgbft_sql::analyze(&text, dialect);
+        let rewritten = analysis.sql.bytes();
+        let sql = if rewritten == text { text.clone() } else { Bytes::copy_from_slice(rewritten) };
+        Self { text, sql, analysis, dialect, types: Vec::new(), offset, reusable: false }
+    }
+
+    pub fn kind(&self) -> &Kind {
+        &self.analysis.kind
+    }
+
+    /// Whether a transaction that has failed takes it.
+    pub fn ends_failure(&self) -> bool {
+        matches!(
+            self.kind(),
+            Kind::Commit { .. } | Kind::Rollback { .. } | Kind::RollbackTo(_) | Kind::Empty
+        )
+    }
+
+    /// Without `arguments`, the replicas only describe it.
+    pub fn statement(&self, arguments: Option<Bytes>) -> Statement {
+        let reads = matches!(self.kind(), Kind::Read | Kind::Show(_) | Kind::Prepare { .. });
+        Statement {
+            sql: self.sql.clone(),
+            // Each server numbers users' types differently, so each must infer them.
+            parameter_types: self
+                .types
+                .iter()
+                .map(|oid| if *oid < FIRST_USER_OID { *oid } else { 0 })
+                .collect(),
+            server_facts: self.analysis.server_facts && reads && arguments.is_some(),
+            arguments,
+            order: self.order(),
+            reusable: self.reusable,
+            ..Statement::default()
+        }
+    }
+
+    fn order(&self) -> Order {
+        if self.analysis.ordered {
+            return Order::Exact;
+        }
+        if *self.kind() != Kind::Read
+            || pgbft_sql::first_word(&self.sql).is_none_or(|word| word != "copy")
+        {
+            return Order::Any;
+        }
+        let text = self.sql.to_ascii_lowercase();
+        let words =
+            text.rsplit(|byte| !byte.is_ascii_alphanumeric()).filter(|word| !word.is_empty());
+        let options: Vec<&[u8]> = words.take_while(|word| *word != b"stdout").take(256).collect();
+        let header = options.iter().position(|word| *word == b"header");
+        let value = header.and_then(|index| options.get(index.checked_sub(1)?));
+        match (header, value) {
+            (None, _) | (_, Some(&(b"false" | b"off" | b"0"))) => Order::Any,
+            _ => Order::Header,
+        }
+    }
+
+    /// Whether ties could make its rows differ between correct replicas.
+    pub fn may_tie(&self) -> bool {
+        self.analysis.ordered || self.analysis.limited
+    }
+
+    pub fn break_ties(&self, columns: &[Column]) -> Option<Bytes> {
+        let sortable: Vec<bool> =
+            columns.iter().map(|column| pgbft_sql::sortable(column.type_oid)).collect();
+        pgbft_sql::with_total_order(&self.text, self.dialect, &sortable)
+            .map(|sql| Bytes::copy_from_slice(sql.bytes()))
+    }
+
+    /// Whether correct replicas may differ on it, with the same data.
+    pub fn is_blameless(&self) -> bool {
+        // What these return depends on the coordinator's other transactions.
+        let mentions =
+            |word: &[u8]| self.sql.windows(word.len()).any(|text| text.eq_ignore_ascii_case(word));
+        self.analysis.order_sensitive
+            || self.analysis.server_facts
+            || (*self.kind() == Kind::Write && (mentions(b"locked") || mentions(b"advisory")))
+    }
+
+    /// Makes an error point into the text that the client sent.
+    pub fn localise(&self, error: Report) -> Report {
+        let position =
+            error.get(b'P').and_then(|digits| std::str::from_utf8(digits).ok()?.parse().ok());
+        match position {
+            Some(position) => {
+                let position =
+                    self.analysis.sql.original_position(position).saturating_add(self.offset);
+                error.with(b'P', position.to_string())
+            }
+            None => error,
+        }
+    }
+}
+
+/// Drops the lines of an error's context that tell of pgbft's own functions.
+pub fn without_internals(error: Report) -> Report {
+    let Some(context) = error.get(b'W') else { return error };
+    let internal = |line: &&[u8]| {
+        line.windows(7).any(|text| text == b"pg_bft.")
+            || line.ends_with(b"\"SET CONSTRAINTS ALL IMMEDIATE\"")
+    };
+    let lines: Vec<&[u8]> =
+        context.split(|byte| *byte == b'\n').filter(|line| !internal(line)).collect();
+    match lines.join(&b'\n') {
+        context if context.is_empty() => error.without(b'W'),
+        context => error.with(b'W', context),
+    }
+}

@@ -1,0 +1,153 @@
+//! A session's settings. Replicas keep none between transactions, so each is sent these.
+
+use std::sync::Arc;
+
+use bytes::{Bytes, BytesMut};
+use pgbft_frames::{Fields, Frame, Report, Spool, put_string, reply::Change};
+use pgbft_protocol::{CHUNK_BYTES, Setting};
+use pgbft_sql::Dialect;
+
+use crate::{client::Output, errors};
+
+const SETTINGS_BYTES_MAX: usize = 512 << 10;
+
+/// PostgreSQL tells the client of the first [`REPORTED`]; the proxy itself needs the rest.
+const KNOWN: [&str; 15] = [
+    "application_name",
+    "client_encoding",
+    "DateStyle",
+    "default_transaction_read_only",
+    "in_hot_standby",
+    "integer_datetimes",
+    "IntervalStyle",
+    "is_superuser",
+    "server_encoding",
+    "server_version",
+    "session_authorization",
+    "standard_conforming_strings",
+    "TimeZone",
+    "default_transaction_isolation",
+    "default_transaction_deferrable",
+];
+const REPORTED: usize = 13;
+
+/// What the session has set, in the order in which it must be set again. Cheap to clone.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Settings {
+    pub current: Arc<Vec<Setting>>,
+    /// Without what was set only for the transaction.
+    lasting: Arc<Vec<Setting>>,
+}
+
+impl Settings {
+    pub fn set(&mut self, Change { setting, local }: Change) -> Result<(), Report> {
+        // These describe one transaction, and cannot be set in another.
+        if setting.name == "seed" || setting.name.starts_with("transaction_") {
+            return Ok(());
+        }
+        let all = self.current.iter().chain(self.lasting.iter()).chain([&setting]);
+        if all.map(|setting| setting.name.len() + setting.value.len() + 8).sum::<usize>()
+            > SETTINGS_BYTES_MAX
+        {
+            return Err(errors::too_many("settings"));
+        }
+        self.reset(&setting.name, local);
+        if !local {
+            Arc::make_mut(&mut self.lasting).push(setting.clone());
+        }
+        Arc::make_mut(&mut self.current).push(setting);
+        Ok(())
+    }
+
+    pub fn reset(&mut self, name: &str, local: bool) {
+        Arc::make_mut(&mut self.current).retain(|setting| setting.name != name);
+        if !local {
+            Arc::make_mut(&mut self.lasting).retain(|setting| setting.name != name);
+        }
+    }
+
+    /// The names that RESET ALL resets.
+    pub fn resettable(&self) -> Vec<String> {
+        let mut names: Vec<_> =
+            self.current.iter().chain(self.lasting.iter()).map(|s| s.name.clone()).collect();
+        names.retain(|name| name != "role" && name != "session_authorization");
+        names.sort();
+        names.dedup();
+        names
+    }
+
+    pub fn commit(&mut self) {
+        self.current = self.lasting.clone();
+    }
+}
+
+/// The values of the [`KNOWN`] settings at login, and as the client last heard them.
+pub struct Defaults {
+    at_login: Vec<Bytes>,
+    reported: [Option<Bytes>; REPORTED],
+    /// The settings for which `reported` is right.
+    reported_for: Option<Arc<Vec<Setting>>>,
+}
+
+impl Defaults {
+    pub fn query() -> String {
+        format!(
+            "SELECT {}",
+            KNOWN.map(|name| format!("pg_catalog.current_setting('{name}')")).join(", ")
+        )
+    }
+
+    /// Reads the one row of [`query`](Self::query).
+    pub fn parse(mut body: Spool) -> Option<Self> {
+        let mut frames = BytesMut::from(body.next(CHUNK_BYTES).ok()??);
+        let row = std::iter::from_fn(|| Frame::take(&mut frames, CHUNK_BYTES).ok()?)
+            .find(|f| f.tag() == b'D')?;
+        let at_login: Vec<Bytes> =
+            row.fields().list(Fields::value).ok()?.into_iter().flatten().collect();
+        (at_login.len() == KNOWN.len()).then(|| Self {
+            at_login,
+            reported: Default::default(),
+            reported_for: None,
+        })
+    }
+
+    /// The value of one of the [`KNOWN`] settings.
+    pub fn get<'a>(&'a self, settings: &'a Settings, name: &str) -> &'a [u8] {
+        let set = settings.current.iter().find(|setting| setting.name.eq_ignore_ascii_case(name));
+        let at_login = || {
+            KNOWN.iter().zip(&self.at_login).find(|(known, _)| **known == name).map(|(_, v)| &v[..])
+        };
+        set.map(|setting| setting.value.as_bytes()).or_else(at_login).unwrap_or_default()
+    }
+
+    pub fn dialect(&self, settings: &Settings) -> Dialect {
+        Dialect {
+            standard_conforming_strings: self.get(settings, "standard_conforming_strings")
+                != b"off",
+            utf8: matches!(
+                self.get(settings, "client_encoding"),
+                b"UTF8" | b"UNICODE" | b"SQL_ASCII"
+            ),
+        }
+    }
+
+    /// Sends a ParameterStatus for each value that the client has not heard.
+    pub fn report(&mut self, settings: &Settings, output: &mut Output) {
+        if self
+            .reported_for
+            .replace(settings.current.clone())
+            .is_some_and(|old| old == settings.current)
+        {
+            return;
+        }
+        for (index, name) in KNOWN.into_iter().enumerate().take(REPORTED) {
+            let value = Bytes::copy_from_slice(self.get(settings, name));
+            if self.reported[index].replace(value.clone()).as_ref() != Some(&value) {
+                let mut body = BytesMut::new();
+                put_string(&mut body, name.as_bytes());
+                put_string(&mut body, &value);
+                output.frame(&Frame::new(b'S', &body));
+            }
+        }
+    }
+}

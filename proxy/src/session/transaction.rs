@@ -1,0 +1,270 @@
+//! The session's open transaction, and how it ends.
+//!
+//! Until it writes, no replica holds anything for it but a snapshot: each read is verified by
+//! itself, and what the session did meanwhile is noted in a script. The first write opens it on the
+//! coordinator, which runs that script first.
+
+use std::{sync::Arc, time::SystemTime};
+
+use bytes::Bytes;
+use pgbft_frames::{Spool, digest::ReplyHasher};
+use pgbft_protocol::{Clock, Context, Expect, Isolation, Order, Statement, Step};
+
+use super::{ATTEMPTS_BEFORE_PAUSING, Session, Stop, query::without_internals, settings::Settings};
+use crate::{
+    client::Arguments,
+    cluster::{Answer, End, Pin, Script, Writer},
+    errors,
+};
+
+#[derive(Clone, Copy)]
+pub struct Modes {
+    pub isolation: Isolation,
+    pub read_only: bool,
+    pub deferrable: bool,
+}
+
+pub struct Savepoint {
+    pub name: Vec<u8>,
+    pub settings: Settings,
+    pub read_only: bool,
+}
+
+pub struct Transaction {
+    /// It began with BEGIN, and so is a block.
+    pub explicit: bool,
+    pub failed: bool,
+    pub modes: Modes,
+    /// A statement has looked at data, which fixes the isolation level.
+    pub used: bool,
+    /// It has run a statement of any kind.
+    pub started: bool,
+    /// Nothing in it can have changed how a statement is parsed.
+    pub pristine: bool,
+    pub clock: Clock,
+    /// The statement clock, as the replicas last heard it.
+    pub tick: Clock,
+    /// Randomness must be reseeded, since a step that drew from it will not be replayed.
+    pub must_tick: bool,
+    pub seed: [u8; 32],
+    pub settings_at_start: Settings,
+    pub savepoints: Vec<Savepoint>,
+    pub pin: Option<Arc<Pin>>,
+    /// Moves into `writer` at the first write.
+    pub script: Script,
+    pub writer: Option<Writer>,
+}
+
+impl Transaction {
+    pub fn status(&self) -> u8 {
+        if self.failed { b'E' } else { b'T' }
+    }
+
+    /// Whether it has replies that the client must not see before they are verified.
+    pub fn withholds(&self) -> bool {
+        !self.explicit && self.writer.is_some()
+    }
+
+    /// Moves the statement clock to now, and always forward.
+    pub fn next_tick(&mut self) -> Clock {
+        self.tick = Clock::of(SystemTime::now()).max(Clock(self.tick.0 + 1));
+        self.must_tick = false;
+        self.tick
+    }
+}
+
+impl Session {
+    /// The open transaction; any statement begins one.
+    pub(super) fn transaction(&mut self) -> &mut Transaction {
+        let (defaults, settings) = (&self.defaults, &self.state.settings);
+        self.transaction.get_or_insert_with(|| {
+            let modes = Modes {
+                isolation: match defaults.get(settings, "default_transaction_isolation") {
+                    b"repeatable read" => Isolation::RepeatableRead,
+                    b"serializable" => Isolation::Serializable,
+                    _ => Isolation::ReadCommitted,
+                },
+                read_only: defaults.get(settings, "default_transaction_read_only") == b"on",
+                deferrable: defaults.get(settings, "default_transaction_deferrable") == b"on",
+            };
+            let clock = Clock::of(SystemTime::now());
+            Transaction {
+                explicit: false,
+                failed: false,
+                modes,
+                used: false,
+                started: false,
+                pristine: true,
+                clock,
+                tick: clock,
+                must_tick: false,
+                seed: rand::random(),
+                settings_at_start: settings.clone(),
+                savepoints: Vec::new(),
+                pin: None,
+                script: Script::default(),
+                writer: None,
+            }
+        })
+    }
+
+    pub(super) fn in_block(&self) -> bool {
+        self.transaction.as_ref().is_some_and(|transaction| transaction.explicit)
+    }
+
+    pub(super) fn context(&mut self, settings: &Settings) -> Context {
+        let login = self.login.clone();
+        let Transaction { modes, clock, seed, .. } = *self.transaction();
+        Context {
+            login,
+            settings: settings.current.to_vec(),
+            isolation: modes.isolation,
+            clock,
+            seed,
+        }
+    }
+
+    /// Call before a statement that looks at data. Above READ COMMITTED, the first pins a snapshot.
+    pub(super) async fn take_snapshot(&mut self) -> Result<(), Stop> {
+        let transaction = self.transaction();
+        transaction.used = true;
+        if transaction.modes.isolation != Isolation::ReadCommitted && transaction.pin.is_none() {
+            let pin = self
+                .registration
+                .cancel
+                .or_else(Pin::order(&self.replicas, &self.login.database))
+                .await?;
+            self.transaction().pin = Some(Arc::new(pin));
+        }
+        Ok(())
+    }
+
+    /// Runs a step on the coordinator, which makes this a write transaction.
+    pub(super) async fn write(&mut self, step: Step, copy: Option<Spool>) -> Result<Answer, Stop> {
+        let writer = match self.transaction().writer.take() {
+            Some(writer) => writer,
+            None => {
+                self.take_snapshot().await?;
+                let settings = self.transaction().settings_at_start.clone();
+                let (replicas, context) = (self.replicas.clone(), self.context(&settings));
+                let on_head = self.attempts >= ATTEMPTS_BEFORE_PAUSING;
+                let transaction = self.transaction();
+                let snapshot = transaction.pin.as_ref().map(|pin| pin.position);
+                Writer::new(
+                    replicas,
+                    context,
+                    snapshot,
+                    on_head,
+                    std::mem::take(&mut transaction.script),
+                )
+            }
+        };
+        let cancel = self.registration.cancel.clone();
+        let transaction = self.transaction();
+        let answer = transaction.writer.insert(writer).run(step, copy, &cancel).await?;
+        transaction.must_tick |= answer.expect() == Expect::Skip;
+        Ok(answer)
+    }
+
+    /// Has the replicas take a step whose `answer` is known beforehand: now if the transaction has
+    /// written, and otherwise if it comes to.
+    pub(super) async fn mirror(&mut self, step: Step, answer: &Answer) -> Result<(), Stop> {
+        if self.transaction().writer.is_some() {
+            return self.write_quietly(step).await;
+        }
+        let mut hasher = ReplyHasher::new(Order::Any, self.replicas.spool_directory.clone());
+        let complete = if let End::Complete(frame) = &answer.end { Some(frame) } else { None };
+        let hashed =
+            answer.description.iter().chain(complete).try_for_each(|frame| hasher.add(frame));
+        let digest =
+            hashed.and_then(|()| hasher.finish()).map_err(|error| errors::spool(&error))?;
+        self.transaction().script.note(step, Expect::Success(digest));
+        Ok(())
+    }
+
+    /// [Mirrors](Self::mirror) a statement that returns only `tag`.
+    pub(super) async fn mirror_command(&mut self, sql: Bytes, tag: &str) -> Result<Answer, Stop> {
+        let answer = Answer::tag(tag);
+        self.mirror(command(sql), &answer).await.map(|()| answer)
+    }
+
+    /// Runs a statement that should not fail on the coordinator.
+    pub(super) async fn write_command(&mut self, sql: Bytes) -> Result<(), Stop> {
+        self.write_quietly(command(sql)).await
+    }
+
+    pub(super) async fn write_quietly(&mut self, step: Step) -> Result<(), Stop> {
+        match self.write(step, None).await?.end {
+            End::Error(error) => Err(error.into()),
+            _ => Ok(()),
+        }
+    }
+
+    /// Commits, unless the transaction is a block.
+    pub(super) async fn end_implicit(&mut self) -> Result<(), Stop> {
+        if self.transaction.as_ref().is_some_and(|transaction| !transaction.explicit) {
+            self.commit().await?;
+        }
+        Ok(())
+    }
+
+    /// If this fails, the transaction is no longer a block, so the error ends it.
+    pub(super) async fn commit(&mut self) -> Result<(), Stop> {
+        self.transaction().explicit = false;
+        if self.transaction().writer.is_some() {
+            let sealed = self.write(Step::Seal, None).await?;
+            self.output.frames(sealed.body);
+            if let End::Error(error) = sealed.end {
+                return Err(without_internals(error).into());
+            }
+            self.certify().await?;
+        }
+        self.finish(true);
+        Ok(())
+    }
+
+    async fn certify(&mut self) -> Result<(), Stop> {
+        let Some(writer) = self.transaction().writer.take() else { return Ok(()) };
+        // Without an outcome, nothing vouches for what is withheld.
+        writer.certify().await.inspect_err(|_| self.output.take_back()).map_err(Stop::from)
+    }
+
+    /// Follows an error. Outside a block, the error and the replies before it are verified first.
+    pub(super) async fn abort(&mut self) -> Result<(), Stop> {
+        match &mut self.transaction {
+            Some(transaction) if transaction.explicit => {
+                transaction.failed = true;
+                if transaction.savepoints.is_empty() {
+                    (transaction.writer, transaction.pin) = (None, None);
+                }
+            }
+            Some(_) => {
+                self.certify().await?;
+                self.finish(false);
+            }
+            None => self.finish(false),
+        }
+        Ok(())
+    }
+
+    /// Forgets the transaction, and rolls it back on the coordinator if it is still open there.
+    pub(super) fn finish(&mut self, committed: bool) {
+        self.attempts = 0;
+        self.copies.clear();
+        let Some(transaction) = self.transaction.take() else { return };
+        if committed {
+            self.state.settings.commit();
+        } else {
+            self.state.settings = transaction.settings_at_start;
+        }
+        self.state.portals.retain(|portal| {
+            portal.depth = 0;
+            portal.hold = portal.hold.map(|held| held || committed);
+            portal.hold == Some(true)
+        });
+    }
+}
+
+fn command(sql: Bytes) -> Step {
+    Step::Run(Statement { sql, arguments: Some(Arguments::NONE.bytes), ..Statement::default() })
+}

@@ -1,0 +1,81 @@
+//! The state of the cluster, as f+1 replicas tell it.
+
+use std::{fmt, time::Duration};
+
+use pgbft_protocol::{Epoch, Position, ReplicaId};
+use serde::Serialize;
+
+use crate::cluster::Replicas;
+
+const DIAL_WAIT_MAX: Duration = Duration::from_millis(700);
+/// Under load, heartbeats of healthy replicas differ by fewer batches than this.
+const LAG_BATCHES_MAX: u64 = 256;
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Status {
+    /// `None` while too few replicas answer.
+    pub epoch: Option<Epoch>,
+    pub coordinator: Option<ReplicaId>,
+    pub replicas: Vec<ReplicaStatus>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct ReplicaStatus {
+    pub id: ReplicaId,
+    pub state: State,
+    /// This and the next are the replica's own word.
+    pub position: Option<Position>,
+    pub dropped_messages: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum State {
+    Healthy,
+    Suspect,
+    CatchingUp,
+    Down,
+}
+
+impl fmt::Display for State {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Healthy => "healthy",
+            Self::Suspect => "suspect",
+            Self::CatchingUp => "catching-up",
+            Self::Down => "down",
+        })
+    }
+}
+
+pub(crate) async fn gather(replicas: &Replicas) -> Status {
+    let mut views = replicas.links.views();
+    let _ = tokio::time::timeout(
+        DIAL_WAIT_MAX,
+        views.wait_for(|views| views.iter().all(Option::is_some)),
+    )
+    .await;
+    let (roster, known, views) =
+        (replicas.roster(), replicas.known_position(), views.borrow().clone());
+    let status = |(id, view): (ReplicaId, Option<pgbft_protocol::View>)| ReplicaStatus {
+        id,
+        state: match &view {
+            None => State::Down,
+            Some(_) if roster.as_ref().is_some_and(|roster| roster.suspects.contains(&id)) => {
+                State::Suspect
+            }
+            Some(view) if view.catching_up || view.position.plus(LAG_BATCHES_MAX) < known => {
+                State::CatchingUp
+            }
+            Some(_) => State::Healthy,
+        },
+        position: view.as_ref().map(|view| view.position),
+        dropped_messages: view.map(|view| view.dropped_messages),
+    };
+    Status {
+        epoch: roster.as_ref().map(|roster| roster.epoch),
+        coordinator: roster.as_ref().map(|roster| roster.coordinator),
+        replicas: replicas.cluster.replica_ids().zip(views).map(status).collect(),
+    }
+}

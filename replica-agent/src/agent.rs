@@ -1,0 +1,210 @@
+//! The state that the agent's tasks share.
+
+use std::{
+    collections::HashMap,
+    path::PathBuf,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+use pgbft_ordering::{Delivery, Height, Log, Member};
+use pgbft_protocol::{
+    Cluster, Digest, Head, History, LogEntry, Position, ReplicaId, Roster, SecretKey, Ticket, View,
+};
+use pgbft_transport::{Endpoint, Links};
+use tokio::sync::{mpsc, watch};
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    Config,
+    backend::Transaction,
+    batcher::Queue,
+    database::Database,
+    motions::Motions,
+    pins::Pins,
+    responder::Proxies,
+    store::{Batches, Blobs, Checkpoint, Mark},
+    verifier::Proposals,
+};
+
+/// How long a statement waits for the position that its proxy has already seen elsewhere.
+const BEHIND_WAIT_MAX: Duration = Duration::from_millis(500);
+
+/// Gives `None` if the agent stopped first.
+pub type Task<T> = tokio::task::JoinHandle<Option<T>>;
+
+/// The part of the history that is in force here.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Standing {
+    pub roster: Roster,
+    /// It has yet to apply what was ordered before it started, so its data may be old.
+    pub catching_up: bool,
+}
+
+/// A sealed transaction that waits for the log's word.
+pub struct Held {
+    pub ticket: Ticket,
+    pub transaction: Transaction,
+}
+
+pub struct Agent {
+    pub cluster: Arc<Cluster>,
+    pub me: ReplicaId,
+    pub key: SecretKey,
+    pub directory: PathBuf,
+    pub database: Arc<Database>,
+    pub endpoint: Endpoint,
+    pub peers: Links,
+    pub proxies: Proxies,
+    pub batches: Arc<Batches>,
+    pub blobs: Blobs,
+    /// Runs ahead of `standing` and `head` while a batch is being committed.
+    pub history: Mutex<History>,
+    pub standing: watch::Sender<Standing>,
+    /// All of this is committed.
+    pub head: watch::Sender<Head>,
+    /// Nothing after this position is committed.
+    pub touched: AtomicU64,
+    /// The last position that may have emptied or rewritten a table, which no snapshot survives.
+    pub rewritten: AtomicU64,
+    /// By the digest of the transaction, as a batch names it.
+    pub held: Mutex<HashMap<Digest, Held>>,
+    pub queue: Queue,
+    pub proposals: Proposals,
+    pub pins: Pins,
+    pub motions: Motions,
+    log: Arc<dyn Log>,
+    dropped_messages: AtomicU64,
+    stopped: CancellationToken,
+}
+
+impl Agent {
+    /// `mark` is the last transaction that the server has, which may be past `checkpoint`.
+    pub fn start(
+        config: &Config,
+        me: ReplicaId,
+        database: Arc<Database>,
+        checkpoint: &Checkpoint,
+        mark: Mark,
+    ) -> anyhow::Result<(Arc<Self>, mpsc::Receiver<Delivery>)> {
+        let (cluster, history) = (config.cluster.clone(), checkpoint.history.clone());
+        let endpoint = Endpoint::new(cluster.clone(), &config.key)?;
+        let batches = Batches::open(&config.directory.join("batches"))?;
+        let blobs = Blobs::open(&config.directory.join("blobs"))?;
+        let members = cluster.replicas.iter();
+        let running = pgbft_ordering::simplex::start(pgbft_ordering::Config {
+            cluster_id: cluster.id.0,
+            members: members
+                .map(|r| Member { public_key: r.public_key.0, address: r.log_address })
+                .collect(),
+            me: me.index(),
+            secret_key: config.key.seed(),
+            listen: cluster.replicas[me.index()].log_address,
+            directory: config.directory.join("log"),
+            deliver_after: Height(checkpoint.height),
+        })?;
+        let standing = Standing { roster: history.roster().clone(), catching_up: true };
+        let agent = Self {
+            me,
+            key: config.key.clone(),
+            directory: config.directory.clone(),
+            database,
+            peers: Links::start(&endpoint, &cluster, Some(me)),
+            endpoint,
+            cluster,
+            proxies: Proxies::default(),
+            batches,
+            blobs,
+            standing: watch::Sender::new(standing),
+            head: watch::Sender::new(history.head()),
+            touched: AtomicU64::new(history.head().position.max(mark.position).0),
+            rewritten: AtomicU64::new(0),
+            history: Mutex::new(history),
+            held: Mutex::default(),
+            queue: Queue::default(),
+            proposals: Proposals::default(),
+            pins: Pins::default(),
+            motions: Motions::default(),
+            log: running.log,
+            dropped_messages: AtomicU64::new(0),
+            stopped: CancellationToken::new(),
+        };
+        Ok((Arc::new(agent), running.deliveries))
+    }
+
+    /// Runs `task` until it ends, or the agent stops.
+    pub fn spawn<T: Send + 'static>(
+        &self,
+        task: impl Future<Output = T> + Send + 'static,
+    ) -> Task<T> {
+        tokio::spawn(self.stopped.clone().run_until_cancelled_owned(task))
+    }
+
+    pub fn stop(&self) {
+        self.stopped.cancel();
+        self.held.lock().clear();
+        self.log.stop();
+    }
+
+    /// Returns whether the log took it; if so it will be ordered.
+    pub fn submit(&self, entry: &LogEntry) -> bool {
+        let submitted = self.log.submit(entry.encode().into());
+        submitted.inspect_err(|error| tracing::debug!(%error, "the log refused an entry")).is_ok()
+    }
+
+    pub fn roster(&self) -> Roster {
+        self.standing.borrow().roster.clone()
+    }
+
+    pub fn is_coordinator(&self) -> bool {
+        self.standing.borrow().roster.coordinator == self.me
+    }
+
+    pub fn is_catching_up(&self) -> bool {
+        self.standing.borrow().catching_up
+    }
+
+    pub fn position(&self) -> Position {
+        self.head.borrow().position
+    }
+
+    pub fn touched(&self) -> Position {
+        Position(self.touched.load(Ordering::Relaxed))
+    }
+
+    /// Whether a snapshot taken at `position` may show a table as empty that was not.
+    pub fn is_rewritten_since(&self, position: Position) -> bool {
+        self.rewritten.load(Ordering::Relaxed) > position.0
+    }
+
+    /// Waits a little for `position` to be committed here, and returns whether it is.
+    pub async fn reach(&self, position: Position) -> bool {
+        if self.position() < position {
+            let mut head = self.head.subscribe();
+            let reached = head.wait_for(|head| head.position >= position);
+            let _ = tokio::time::timeout(BEHIND_WAIT_MAX, reached).await;
+        }
+        self.position() >= position && !self.is_catching_up()
+    }
+
+    /// Counts a message that no correct process would have sent.
+    pub fn drop_message(&self, reason: &str) {
+        let count = self.dropped_messages.fetch_add(1, Ordering::Relaxed) + 1;
+        // A faulty process must not be able to fill the disk with these.
+        if count.is_power_of_two() {
+            tracing::warn!(reason, count, "dropped a message");
+        }
+    }
+
+    pub fn view(&self) -> View {
+        let Standing { roster, catching_up } = self.standing.borrow().clone();
+        let dropped_messages = self.dropped_messages.load(Ordering::Relaxed)
+            + self.endpoint.dropped()
+            + self.log.stats().dropped_messages;
+        View { roster, position: self.position(), catching_up, dropped_messages }
+    }
+}

@@ -1,0 +1,262 @@
+//! Takes the log's entries in order, and is the only task that changes the data.
+//!
+//! It also starts each verification, so that a replay sees exactly its batch's parent.
+
+use std::{
+    sync::{Arc, atomic::Ordering},
+    time::{Duration, Instant},
+};
+
+use anyhow::Context;
+use pgbft_ordering::Delivery;
+use pgbft_protocol::{
+    Batch, Begin, Blob, Certificate, Digest, LogEntry, Outcome, Transaction, TransactionId, Verdict,
+};
+use tokio::sync::mpsc;
+
+use crate::{
+    agent::{Agent, Standing, Task},
+    commit::commit,
+    fetch, pins,
+    priority::Priority,
+    store::{Checkpoint, Mark, blocking},
+    verifier,
+};
+
+/// A restart applies again at most about this much of the log.
+const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(5);
+
+pub struct Applier<'a> {
+    agent: &'a Arc<Agent>,
+    /// Its history is brought up to date only for writing.
+    checkpoint: Checkpoint,
+    checkpointed: (u64, Instant),
+    checkpointing: Option<Task<()>>,
+    /// The last transaction that the server has committed.
+    mark: Mark,
+    /// Submitted at the start. Once it is delivered, all that was ordered before is applied.
+    barrier: Begin,
+    verification: Option<(Digest, Task<Vec<Verdict>>)>,
+}
+
+impl<'a> Applier<'a> {
+    pub fn new(agent: &'a Arc<Agent>, checkpoint: Checkpoint, mark: Mark) -> Self {
+        let id = TransactionId { instance: 0, serial: 0 };
+        let barrier = Begin { id, nonce: rand::random(), database: String::new() };
+        let checkpointed = (checkpoint.height, Instant::now());
+        Self {
+            agent,
+            checkpoint,
+            checkpointed,
+            checkpointing: None,
+            mark,
+            barrier,
+            verification: None,
+        }
+    }
+
+    pub async fn run(mut self, mut deliveries: mpsc::Receiver<Delivery>) -> anyhow::Result<()> {
+        let agent = self.agent;
+        anyhow::ensure!(
+            agent.submit(&LogEntry::Begin(self.barrier.clone())),
+            "the log did not start"
+        );
+        let mut checkpoints = tokio::time::interval(CHECKPOINT_INTERVAL);
+        loop {
+            tokio::select! {
+                biased;
+                delivery = deliveries.recv() => {
+                    let delivery = delivery.context("the ordered log stopped")?;
+                    for entry in &delivery.entries {
+                        self.deliver(entry).await?;
+                    }
+                    self.checkpoint.height = delivery.height.0;
+                }
+                () = agent.proposals.arrived.notified() => {}
+                _ = checkpoints.tick() => {}
+            }
+            self.start_checkpoint();
+            if deliveries.is_empty() {
+                self.start_verification().await;
+            }
+        }
+    }
+
+    async fn deliver(&mut self, bytes: &[u8]) -> anyhow::Result<()> {
+        let agent = self.agent;
+        let delivered = LogEntry::decode(bytes)
+            .and_then(|entry| agent.history.lock().deliver(&agent.cluster, &entry).map(|()| entry));
+        let mut decided = Vec::new();
+        match delivered {
+            Ok(LogEntry::Certificate(certificate)) => {
+                self.apply(&certificate.value).await?;
+                decided.extend(certificate.value.header.entries.iter().map(|entry| entry.ticket));
+            }
+            Ok(LogEntry::Abort(ticket)) => decided.push(ticket.value),
+            Ok(LogEntry::Motion(_)) => {}
+            Ok(LogEntry::Begin(begin)) if begin == self.barrier => {
+                tracing::info!(position = %agent.position(), "caught up with the log");
+                agent.standing.send_modify(|standing| standing.catching_up = false);
+            }
+            Ok(LogEntry::Begin(begin)) if begin.database.is_empty() => {}
+            Ok(LogEntry::Begin(begin)) => pins::deliver(agent, begin).await,
+            Err(ignored) if ignored.is_forgery() => agent.drop_message("a forged log entry"),
+            Err(ignored) => tracing::debug!(?ignored, "ignored a log entry"),
+        }
+
+        let (head, roster) = {
+            let history = agent.history.lock();
+            (history.head(), history.roster().clone())
+        };
+        if roster.epoch != agent.roster().epoch {
+            self.stop_verification().await;
+        }
+        agent.touched.fetch_max(head.position.0, Ordering::Relaxed);
+        agent.head.send_if_modified(|old| std::mem::replace(old, head) != head);
+        if roster != agent.roster() {
+            tracing::warn!(epoch = %roster.epoch, coordinator = %roster.coordinator, suspects = ?roster.suspects, "the roster changed");
+            agent.standing.send_modify(|Standing { roster: old, .. }| *old = roster);
+        }
+        let history = agent.history.lock();
+        agent.held.lock().retain(|_, held| history.admits(&held.ticket));
+        for ticket in decided {
+            if let Some(outcome) = history.outcome(&ticket) {
+                tracing::debug!(transaction = %ticket.id, ?outcome, "decided");
+                agent.proxies.tell(&ticket, outcome);
+            }
+        }
+        Ok(())
+    }
+
+    async fn apply(&mut self, certificate: &Certificate) -> anyhow::Result<()> {
+        let (agent, header) = (self.agent, &certificate.header);
+        let (position, digest) = (header.position(), header.digest());
+        let _busy = agent.motions.busy();
+        let committed = |index: &usize| {
+            let outcome = agent.history.lock().outcome(&header.entries[*index].ticket);
+            outcome == Some(Outcome::Committed(position))
+                && Mark { position, index: *index as u32 } > self.mark
+        };
+        let commits: Vec<usize> = certificate.commits().filter(committed).collect();
+        // A replay that is under way is usually nearer its end than the row images would be.
+        let verdicts =
+            match self.verification.take_if(|(of, _)| *of == digest && !commits.is_empty()) {
+                Some((_, verification)) => verification.await.ok().flatten(),
+                None => None,
+            };
+        self.stop_verification().await;
+
+        if !commits.is_empty() {
+            let verdicts = verdicts.unwrap_or_default();
+            let ours = || commits.iter().map(|index| verdicts.get(*index));
+            // Its vote may have come too late for the certificate, so it reports itself.
+            if ours().any(|verdict| matches!(verdict, Some(Verdict::Differs { .. }))) {
+                agent.motions.accuse(agent.me);
+            }
+            let is_held =
+                |index: &usize| agent.held.lock().contains_key(&header.entries[*index].transaction);
+            let batch = match agent.proposals.recall(digest) {
+                // Whatever is held was stored with its batch and its blobs.
+                Some(batch) if commits.iter().all(is_held) => batch,
+                _ => {
+                    let voters: Vec<_> =
+                        certificate.votes.iter().map(|vote| vote.value.replica).collect();
+                    fetch::certified(agent, position, digest, &commits, &voters).await?
+                }
+            };
+            self.commit_all(&batch, &commits).await?;
+        }
+        if !agent.is_coordinator() {
+            agent.held.lock().clear();
+        }
+        Ok(())
+    }
+
+    /// One after another, so that whatever a reader sees is a prefix of the history.
+    async fn commit_all(&mut self, batch: &Batch, commits: &[usize]) -> anyhow::Result<()> {
+        let (agent, position, priority) =
+            (self.agent, batch.header.position(), Priority::default());
+        agent.touched.fetch_max(position.0, Ordering::Relaxed);
+        let take =
+            |index: &usize| agent.held.lock().remove(&batch.header.entries[*index].transaction);
+        let held: Vec<_> = commits.iter().map(take).collect();
+        let work = async {
+            for (index, held) in commits.iter().zip(held) {
+                let (transaction, mark) =
+                    (&batch.transactions[*index], Mark { position, index: *index as u32 });
+                if !transaction.record.value.commits() {
+                    continue;
+                }
+                if may_rewrite(transaction) {
+                    agent.rewritten.store(position.0, Ordering::Relaxed);
+                }
+                commit(agent, transaction, held.map(|held| held.transaction), mark, &priority)
+                    .await?;
+                if transaction.write_set.schema {
+                    agent.database.pool.outdate();
+                }
+                agent.database.note_written(&transaction.record.value.context.login.database);
+                self.mark = mark;
+            }
+            Ok(())
+        };
+        priority.escort(&agent.database, work).await
+    }
+
+    async fn start_verification(&mut self) {
+        let agent = self.agent.clone();
+        let head = *agent.head.borrow();
+        // After a restart the server is ahead of the history for a while.
+        if agent.touched() != head.position {
+            return;
+        }
+        let Some(proposal) = agent.proposals.take(&agent.roster(), head) else { return };
+        self.stop_verification().await;
+        agent.held.lock().clear();
+        let digest = proposal.batch.header.digest();
+        let task = self.agent.spawn(async move {
+            let _busy = agent.motions.busy();
+            verifier::verify(&agent, proposal).await
+        });
+        self.verification = Some((digest, task));
+    }
+
+    async fn stop_verification(&mut self) {
+        if let Some((_, task)) = self.verification.take() {
+            task.abort();
+            let _ = task.await;
+        }
+    }
+
+    fn start_checkpoint(&mut self) {
+        let (height, at) = self.checkpointed;
+        let writing = self.checkpointing.as_ref().is_some_and(|task| !task.is_finished());
+        if writing || height == self.checkpoint.height || at.elapsed() < CHECKPOINT_INTERVAL {
+            return;
+        }
+        let agent = self.agent.clone();
+        let history = agent.history.lock().clone();
+        let checkpoint = Checkpoint { history, mark: self.mark, ..self.checkpoint };
+        self.checkpointed = (checkpoint.height, Instant::now());
+        self.checkpointing = Some(self.agent.spawn(async move {
+            let directory = agent.directory.clone();
+            let written = async {
+                agent.database.sync().await?;
+                anyhow::Ok(blocking(move || checkpoint.write(&directory)).await?)
+            };
+            if let Err(error) = written.await {
+                tracing::error!(%error, "cannot write a checkpoint");
+            }
+        }));
+    }
+}
+
+/// Whether it may empty or rewrite a table, which older snapshots would then see as empty.
+fn may_rewrite(transaction: &Transaction) -> bool {
+    match &transaction.write_set.lines {
+        Blob::Inline(lines) => {
+            lines.split(|byte| *byte == b'\n').any(|line| matches!(line, [b'D' | b'T', ..]))
+        }
+        Blob::Stored { .. } => true,
+    }
+}

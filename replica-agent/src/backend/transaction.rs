@@ -1,0 +1,396 @@
+//! A transaction that the agent opened: the one way in which client SQL reaches the server.
+//!
+//! Client SQL cannot commit, because:
+//! - each statement goes alone, by the extended protocol, which refuses a second one;
+//! - a statement that could end the transaction is replaced by an error;
+//! - no Sync lies between BEGIN and the first statements, so they are skipped if BEGIN fails, and
+//!   later ones are sent only while the server reports an open transaction.
+
+use std::{io, sync::Arc};
+
+use bytes::{BufMut, Bytes, BytesMut};
+use pgbft_frames::{
+    Frame, Report, Spool, SpoolWriter, digest::ReplyHasher, put_value, reply::Change,
+};
+use pgbft_protocol::{Context, Digest, Expect, Isolation, Position, Setting, Statement, Step};
+
+use super::{Backend, Broken, Function, connection::Label, draws::DrawLog};
+use crate::database::Database;
+
+/// Both also discard what would otherwise reach the connection's next transaction.
+const COMMIT: &str = "COMMIT; SET SESSION AUTHORIZATION DEFAULT; RESET ROLE; RESET ALL;
+    UNLISTEN *; DISCARD SEQUENCES";
+pub(super) const ROLLBACK: &str = "ROLLBACK; DISCARD SEQUENCES";
+
+const REFUSE_TRANSACTION_CONTROL: &[u8] = b"DO $$BEGIN RAISE SQLSTATE '0A000' USING
+    MESSAGE = 'only the cluster may begin or end a transaction'; END$$";
+
+/// The numbers are `pg_bft.open`'s.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Mode {
+    Read = 0,
+    Speculate = 1,
+    Replay = 2,
+    Apply = 3,
+}
+
+/// Takes the frames of a reply.
+pub trait Sink: Send {
+    fn frame(&mut self, frame: &Frame) -> impl Future<Output = ()> + Send;
+}
+
+/// For a reply of which only the digest is wanted.
+pub struct Discard;
+
+impl Sink for Discard {
+    async fn frame(&mut self, _: &Frame) {}
+}
+
+pub struct StepResult {
+    pub digest: Digest,
+    pub error: Option<Report>,
+    pub draws: Bytes,
+    /// The statement asked for facts about the server, and read no user's table or function.
+    pub catalog_only: bool,
+    /// Set by a seal that succeeded.
+    pub write_set: Option<Spool>,
+}
+
+impl StepResult {
+    pub fn expect(&self) -> Expect {
+        pgbft_frames::reply::expect(self.digest, self.error.as_ref())
+    }
+}
+
+/// One step's reply, as it comes in.
+struct Reading<'a, S> {
+    sink: &'a mut S,
+    hasher: ReplyHasher,
+    error: Option<Report>,
+    draws: DrawLog,
+    user_reads: Vec<Option<Bytes>>,
+    /// What the seal returned: the write set, or NULL if it is large.
+    sealed: Option<Option<Bytes>>,
+}
+
+pub struct Transaction {
+    pub backend: Backend,
+    database: Arc<Database>,
+    mode: Mode,
+    /// The same text can parse differently under other settings.
+    settings: Digest,
+    /// The name is random, so that no client's savepoint has it.
+    savepoint: String,
+    started: bool,
+}
+
+impl Transaction {
+    /// Queues the opening; its errors show in the first step's reply. `snapshot` was exported by
+    /// this server. Without `read_only`, a [`Mode::Read`] is still rolled back.
+    pub fn begin(
+        database: &Arc<Database>,
+        mut backend: Backend,
+        context: &Context,
+        mode: Mode,
+        snapshot: Option<&str>,
+        read_only: bool,
+    ) -> Self {
+        // Serializability comes from comparing every statement on the state just before it.
+        let level = match (context.isolation, snapshot) {
+            (Isolation::ReadCommitted, None) => "READ COMMITTED",
+            _ => "REPEATABLE READ",
+        };
+        let access = if read_only { "READ ONLY" } else { "READ WRITE" };
+        backend.queue_own(format!("BEGIN ISOLATION LEVEL {level} {access}").as_bytes(), None);
+        if let Some(snapshot) = snapshot {
+            backend.queue_own(format!("SET TRANSACTION SNAPSHOT '{snapshot}'").as_bytes(), None);
+        }
+        let (number, clock) = ((mode as i32).to_be_bytes(), context.clock.0.to_be_bytes());
+        let arguments: [&[u8]; 4] = [&database.key, &number, &clock, &context.seed];
+        backend.queue_function(Function::Open, &arguments, Label::Own);
+        let mut this = Self::with_settings(database, backend, context, mode);
+        if matches!(mode, Mode::Speculate | Mode::Replay) {
+            this.backend.queue_own(format!("SAVEPOINT {}", this.savepoint).as_bytes(), None);
+        }
+        this
+    }
+
+    /// Queues one statement of a kind that PostgreSQL runs only outside a transaction block.
+    pub fn outside(
+        database: &Arc<Database>,
+        mut backend: Backend,
+        context: &Context,
+        statement: &Statement,
+    ) -> Self {
+        // No rollback will undo the settings.
+        backend.retire();
+        let mut this = Self::with_settings(database, backend, context, Mode::Read);
+        this.backend.queue_statement(statement, None);
+        this.end_step(true);
+        this
+    }
+
+    fn with_settings(
+        database: &Arc<Database>,
+        backend: Backend,
+        context: &Context,
+        mode: Mode,
+    ) -> Self {
+        let settings = Digest::of("settings", &context.settings);
+        let savepoint = format!("init_{:016x}", rand::random::<u64>());
+        let mut this =
+            Self { backend, database: database.clone(), mode, settings, savepoint, started: false };
+        context.settings.iter().for_each(|setting| this.queue_set(setting));
+        this
+    }
+
+    /// Undoes every step, the seal included.
+    pub async fn return_to_savepoint(&mut self) -> Result<(), Broken> {
+        self.backend.queue_query(&format!("ROLLBACK TO {}; DISCARD SEQUENCES", self.savepoint));
+        self.backend.finish().await
+    }
+
+    fn queue_set(&mut self, setting: &Setting) {
+        let arguments = [setting.name.as_bytes(), setting.value.as_bytes()];
+        self.backend.queue_function(Function::Set, &arguments, Label::Own);
+    }
+
+    /// Queues a step, to be read by [`read_step`](Self::read_step) after a [`sync`](Self::sync).
+    /// `draws` are the sequence values to feed it.
+    pub fn queue_step(
+        &mut self,
+        step: &Step,
+        copy: Option<Spool>,
+        draws: &[u8],
+    ) -> Result<(), Broken> {
+        if self.started && !self.backend.in_transaction() {
+            return Err(Broken::Other("the transaction is no longer open"));
+        }
+        let key = self.database.key;
+        if !draws.is_empty() {
+            self.backend.queue_function(Function::Feed, &[&key, draws], Label::Own);
+        }
+        match step {
+            Step::Run(statement) => self.queue_statement(statement, copy),
+            Step::Set(setting) => self.queue_set(setting),
+            Step::Tick(clock) => {
+                self.backend.queue_function(
+                    Function::Tick,
+                    &[&key, &clock.0.to_be_bytes()],
+                    Label::Own,
+                );
+            }
+            Step::Seal => self.backend.queue_function(Function::Seal, &[&key], Label::Seal),
+        }
+        Ok(())
+    }
+
+    fn queue_statement(&mut self, statement: &Statement, copy: Option<Spool>) {
+        self.backend.refresh();
+        let backend = &mut *self.backend;
+        let prepare = statement.prepared.as_ref().and_then(|prepared| prepared.sql.as_ref());
+        let harmless = |sql: &Bytes| !sql.contains(&0) && pgbft_sql::runs_inside_transaction(sql);
+        if !(statement.arguments.is_none() || harmless(&statement.sql))
+            || !prepare.is_none_or(harmless)
+        {
+            return backend.queue_own(REFUSE_TRANSACTION_CONTROL, None);
+        }
+        if statement.server_facts {
+            backend.queue_function(Function::UserReads, &[], Label::UserReads);
+        }
+        if let Some(prepared) = &statement.prepared {
+            backend.queue_close(&prepared.name);
+        }
+        if let Some(sql) = prepare {
+            backend.queue_own(sql, None);
+        }
+        let key = (statement.reusable && statement.prepared.is_none()).then(|| {
+            Digest::of("statement", &(self.settings, &statement.sql, &statement.parameter_types))
+        });
+        backend.queue_statement(statement, key);
+        if pgbft_sql::first_word(&statement.sql).is_some_and(|word| word == "copy") {
+            backend.queue_copy(copy);
+        }
+        if let Some(prepared) = &statement.prepared {
+            backend.queue_close(&prepared.name);
+        }
+        for name in &statement.watch {
+            backend.queue_function(Function::Get, &[name.as_bytes()], Label::Watch(name.clone()));
+        }
+        if statement.server_facts {
+            backend.queue_function(Function::UserReads, &[], Label::UserReads);
+        }
+        // A read-only transaction still allows a few writes, such as making a large object.
+        if self.mode == Mode::Read {
+            backend.queue_function(Function::AssignedId, &[], Label::AssignedId);
+        }
+    }
+
+    /// Fails the step if it read a table that was emptied or rewritten after its snapshot.
+    pub fn queue_snapshot_check(&mut self) {
+        self.backend.queue_function(Function::CheckSnapshot, &[], Label::Own);
+    }
+
+    /// Ends the step's part of the pipeline. Only the `last` makes the server answer at once, and
+    /// recover from an error.
+    pub fn end_step(&mut self, last: bool) {
+        if last {
+            self.backend.queue_sync();
+            self.started = true;
+        }
+        self.backend.queue_boundary();
+    }
+
+    /// Ends a read, whose transaction need not outlive its one step.
+    pub fn end_read(&mut self) {
+        self.backend.queue_query(ROLLBACK);
+        self.backend.queue_boundary();
+    }
+
+    pub async fn read_step(
+        &mut self,
+        step: &Step,
+        sink: &mut impl Sink,
+    ) -> Result<StepResult, Broken> {
+        let statement = if let Step::Run(statement) = step { Some(statement) } else { None };
+        let order = statement.map(|statement| statement.order).unwrap_or_default();
+        let hasher = ReplyHasher::new(order, self.database.spool_directory.clone());
+        let (error, draws, user_reads, sealed) = Default::default();
+        let mut reading = Reading { sink, hasher, error, draws, user_reads, sealed };
+        while let Some((label, frame)) = self.backend.next().await? {
+            reading.take(label, frame).await?;
+        }
+        let write_set = match reading.sealed.take() {
+            Some(Some(lines)) => Some(Spool::Memory(lines)),
+            Some(None) => Some(self.read_large_write_set().await?),
+            None => None,
+        };
+        let bytes_max = self.database.transaction_bytes_max;
+        if reading.draws.is_over_limit()
+            || write_set.as_ref().is_some_and(|w| w.bytes() > bytes_max)
+        {
+            reading.fail(Report::transaction_too_large()).await?;
+        }
+        // A plan is a fact about the server, though EXPLAIN may read to make it.
+        let explains = |statement: &Statement| {
+            pgbft_sql::first_word(&statement.sql).is_some_and(|word| word == "explain")
+        };
+        let catalog_only = matches!(&reading.user_reads[..], [before, after]
+            if before == after || statement.is_some_and(explains));
+        Ok(StepResult {
+            digest: reading.hasher.finish()?,
+            write_set: write_set.filter(|_| reading.error.is_none()),
+            error: reading.error,
+            draws: reading.draws.lines(),
+            catalog_only,
+        })
+    }
+
+    /// Stops keeping lines once there are more than a transaction may have.
+    async fn read_large_write_set(&mut self) -> Result<Spool, Broken> {
+        let mut arguments = BytesMut::from(&[0, 1, 0, 1, 0, 1][..]);
+        put_value(&mut arguments, &self.database.key);
+        arguments.put_slice(&[0, 1, 0, 1]);
+        self.backend.finish().await?;
+        self.backend.queue_own(b"SELECT * FROM pg_bft.sealed_changes($1)", Some(&arguments));
+        self.backend.queue_sync();
+        let mut spool = SpoolWriter::new(self.database.spool_directory.clone());
+        let bytes_max = self.database.transaction_bytes_max;
+        let keep = |row: Vec<Bytes>| match spool.bytes() <= bytes_max {
+            true => row.iter().try_for_each(|lines| spool.write(lines)),
+            false => Ok(()),
+        };
+        self.backend.drain(keep).await?;
+        Ok(spool.finish()?)
+    }
+
+    /// Makes the changes that `lines` describe, in a [`Mode::Apply`] transaction.
+    pub async fn apply(&mut self, lines: Spool) -> Result<(), Broken> {
+        self.backend.queue_own(b"COPY pg_bft.incoming FROM STDIN", None);
+        self.backend.queue_copy(Some(lines));
+        self.backend.queue_query("SELECT pg_bft.apply()");
+        self.backend.finish().await
+    }
+
+    /// Commits as transaction `index` of the batch at `position`. Only the log's word leads here.
+    pub async fn commit(
+        mut self,
+        position: Position,
+        index: u32,
+        draws: &[u8],
+    ) -> Result<(), Broken> {
+        let arguments: [&[u8]; 4] =
+            [&self.database.key, &position.0.to_be_bytes(), &index.to_be_bytes(), draws];
+        self.backend.queue_function(Function::Mark, &arguments, Label::Own);
+        self.backend.queue_query(COMMIT);
+        let committed = self.backend.finish().await;
+        if committed.is_err() {
+            self.backend.retire();
+        }
+        committed
+    }
+}
+
+impl<S: Sink> Reading<'_, S> {
+    async fn take(&mut self, label: Label, frame: Frame) -> Result<(), Broken> {
+        let value = || frame.fields().value();
+        match (label, frame.tag()) {
+            // What follows an error only says that the transaction has failed.
+            _ if self.error.is_some() => {}
+            (_, b'E') => self.fail(Report::parse(&frame)).await?,
+            (Label::Client(_) | Label::Seal, b'N') => self.notice(&frame).await?,
+            (Label::Client(_), _) => self.emit(&frame).await?,
+            (Label::Seal, b'V') => self.sealed = Some(value()?),
+            (Label::UserReads, b'V') => self.user_reads.push(value()?),
+            (Label::AssignedId, b'V') if value()?.is_some() => {
+                self.fail(Report::error("25006", "cannot write in a read-only transaction"))
+                    .await?;
+            }
+            (Label::Watch(name), b'V') => {
+                let value = String::from_utf8_lossy(&value()?.unwrap_or_default()).into_owned();
+                self.emit(&Change { setting: Setting { name, value }, local: false }.frame())
+                    .await?;
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    async fn notice(&mut self, frame: &Frame) -> io::Result<()> {
+        let report = Report::parse(frame);
+        match (report.code(), report.get(b'V')) {
+            (b"PB001", _) => match parse_change(report.message()) {
+                Some(change) => self.emit(&change.frame()).await,
+                None => Ok(()),
+            },
+            (b"PB002", _) => {
+                self.draws.add(report.message());
+                Ok(())
+            }
+            // These tell of one server's workings.
+            (_, Some(b"DEBUG" | b"LOG")) => Ok(()),
+            _ => self.emit(frame).await,
+        }
+    }
+
+    async fn fail(&mut self, error: Report) -> io::Result<()> {
+        if self.error.is_none() {
+            self.emit(&error.frame(b'E')).await?;
+            self.error = Some(error);
+        }
+        Ok(())
+    }
+
+    async fn emit(&mut self, frame: &Frame) -> io::Result<()> {
+        self.sink.frame(frame).await;
+        self.hasher.add(frame)
+    }
+}
+
+/// Reads the notice that pgbft's `set_config` raises.
+fn parse_change(message: &[u8]) -> Option<Change> {
+    let mut words = message.split(|byte| *byte == b' ');
+    let local = words.next()? == b"l";
+    let mut text = || String::from_utf8(hex::decode(words.next()?).ok()?).ok();
+    Some(Change { setting: Setting { name: text()?.to_ascii_lowercase(), value: text()? }, local })
+}

@@ -1,0 +1,116 @@
+//! Makes one certified transaction take effect here, by the cheapest way that is open.
+//!
+//! That is to commit it where it is held open; or else to apply its row images; or, for a schema
+//! change, to run its statements again and check that they do the same.
+
+use std::time::Duration;
+
+use anyhow::bail;
+use pgbft_protocol::{Context, Isolation, Setting, Transaction};
+
+use crate::{
+    agent::Agent,
+    backend::{self, Broken, Mode, Purpose},
+    priority::Priority,
+    replay::{Inputs, replay},
+    store::{Blobs, Mark},
+};
+
+/// A deadlock with a reader, or a terminated connection, is worth another try.
+const ATTEMPTS_MAX: u32 = 8;
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
+
+/// An error means that this replica can no longer follow the others.
+pub async fn commit(
+    agent: &Agent,
+    transaction: &Transaction,
+    mut held: Option<backend::Transaction>,
+    mark: Mark,
+    priority: &Priority,
+) -> anyhow::Result<()> {
+    let (record, draws) = (&transaction.record.value, transaction.all_draws());
+    let mut attempts = 0;
+    loop {
+        let open = match held.take() {
+            Some(open) => Ok(open),
+            None if transaction.write_set.schema => run_again(agent, transaction, priority).await,
+            None => apply_images(agent, transaction, priority).await,
+        };
+        let error = match open {
+            Err(error) => error,
+            Ok(open) => {
+                let pid = open.backend.pid();
+                priority.enlist(pid);
+                let Err(error) = open.commit(mark.position, mark.index, &draws).await else {
+                    return Ok(());
+                };
+                // The COMMIT may have gone through, and must not be made twice.
+                agent.database.terminate(pid).await?;
+                if agent.database.last_mark_in(&record.context.login.database).await? >= mark {
+                    return Ok(());
+                }
+                error
+            }
+        };
+        attempts += 1;
+        tracing::warn!(transaction = %record.ticket.id, %error, attempts, "cannot commit");
+        if attempts == ATTEMPTS_MAX {
+            bail!(
+                "this replica's data no longer follows the cluster's: it cannot apply position {} ({error})",
+                mark.position
+            );
+        }
+        tokio::time::sleep(RETRY_PAUSE * (attempts - 1)).await;
+    }
+}
+
+async fn apply_images(
+    agent: &Agent,
+    transaction: &Transaction,
+    priority: &Priority,
+) -> Result<backend::Transaction, Broken> {
+    let record = &transaction.record.value;
+    tracing::debug!(transaction = %record.ticket.id, "applying row images");
+    let backend =
+        agent.database.pool.admin(&record.context.login.database, Purpose::Replay).await?;
+    priority.enlist(backend.pid());
+    let context = Context {
+        settings: Vec::new(),
+        isolation: Isolation::ReadCommitted,
+        ..record.context.clone()
+    };
+    let mut open =
+        backend::Transaction::begin(&agent.database, backend, &context, Mode::Apply, None, false);
+    open.apply(agent.blobs.get(&transaction.write_set.lines)?).await?;
+    Ok(open)
+}
+
+async fn run_again(
+    agent: &Agent,
+    transaction: &Transaction,
+    priority: &Priority,
+) -> Result<backend::Transaction, Broken> {
+    let record = &transaction.record.value;
+    tracing::debug!(transaction = %record.ticket.id, "running a schema change again");
+    let backend = agent.database.pool.take(&record.context.login, Purpose::Replay).await?;
+    priority.enlist(backend.pid());
+    // It is decided, so it must finish however slow this replica is.
+    let mut context = record.context.clone();
+    let unlimited = |name: &str| Setting { name: name.into(), value: "0".into() };
+    context.settings.extend(["statement_timeout", "lock_timeout"].map(unlimited));
+    let mut open =
+        backend::Transaction::begin(&agent.database, backend, &context, Mode::Replay, None, false);
+    let inputs = Inputs {
+        blob: &|blob| agent.blobs.get(blob),
+        draws: &transaction.draws,
+        check_snapshot: false,
+    };
+    let replayed = replay(&mut open, record, inputs).await?;
+    if let Some(error) = replayed.surprise {
+        return Err(Broken::Refused(error));
+    }
+    if Blobs::name(replayed.write_set.unwrap_or_default()).await? != transaction.write_set.lines {
+        return Err(Broken::Other("a schema change has a different result here"));
+    }
+    Ok(open)
+}

@@ -1,0 +1,170 @@
+//! The PostgreSQL server as a whole: setting it up, and what the agent asks of it as superuser.
+
+use std::{collections::BTreeSet, path::Path, sync::Arc, time::Duration};
+
+use anyhow::Context;
+use parking_lot::Mutex;
+use pgbft_protocol::Position;
+use tokio_postgres::{Client, NoTls};
+
+use crate::{
+    Config,
+    backend::{Backend, Broken, Function, Pool, Purpose},
+    install,
+    store::Mark,
+};
+
+/// Always exists, so server-wide work is done there.
+pub const HOME: &str = "postgres";
+const STARTUP_POLL: Duration = Duration::from_millis(50);
+
+pub struct Database {
+    pub pool: Arc<Pool>,
+    /// Lets the agent, and no client, call the functions in `pg_bft`.
+    pub key: [u8; 32],
+    pub spool_directory: Arc<Path>,
+    pub transaction_bytes_max: u64,
+    /// The databases with commits since they were last tidied.
+    written: Mutex<BTreeSet<String>>,
+}
+
+impl Database {
+    /// Waits for the server, and prepares it. The second value is a connection that does nothing
+    /// but close when the server stops.
+    pub async fn open(config: &Config, key: [u8; 32]) -> anyhow::Result<(Arc<Self>, Backend)> {
+        let home = wait_for_server(config).await;
+        // A COMMIT of an earlier run could otherwise land after its mark was looked for.
+        home.batch_execute(
+            "SELECT pg_terminate_backend(pid, 10000) FROM pg_stat_activity
+             WHERE backend_type = 'client backend' AND pid <> pg_backend_pid()",
+        )
+        .await?;
+        // The home database comes last, so its schema shows that the templates have theirs.
+        let installed = home.query_one("SELECT to_regnamespace('pg_bft') IS NOT NULL", &[]).await?;
+        if !installed.try_get::<_, bool>(0)? {
+            home.batch_execute("ALTER DATABASE template0 ALLOW_CONNECTIONS true").await?;
+            for template in ["template0", "template1"] {
+                install::install(&connect(config, template).await?, &key).await?;
+            }
+            home.batch_execute("ALTER DATABASE template0 ALLOW_CONNECTIONS false").await?;
+        }
+        install::install(&home, &key).await?;
+
+        let pool = Pool::new(&config.postgres_socket_directory, config.postgres_port);
+        let sentinel =
+            pool.admin(HOME, Purpose::Admin).await.context("cannot connect to PostgreSQL")?;
+        let (spool_directory, transaction_bytes_max) =
+            (config.directory.as_path().into(), config.cluster.transaction_bytes_max);
+        Ok((
+            Arc::new(Self {
+                pool,
+                key,
+                spool_directory,
+                transaction_bytes_max,
+                written: Mutex::default(),
+            }),
+            sentinel,
+        ))
+    }
+
+    pub async fn query(&self, database: &str, sql: &str) -> Result<Vec<Vec<String>>, Broken> {
+        self.pool.admin(database, Purpose::Admin).await?.query(sql).await
+    }
+
+    /// The server's log is one for all databases, so it has every commit up to the highest mark.
+    pub async fn last_mark(&self) -> Result<Mark, Broken> {
+        let mut last = Mark::default();
+        let names = "SELECT datname FROM pg_database WHERE datallowconn AND datconnlimit <> -2";
+        for database in self.query(HOME, names).await?.concat() {
+            last = last.max(self.last_mark_in(&database).await?);
+        }
+        Ok(last)
+    }
+
+    pub async fn last_mark_in(&self, database: &str) -> Result<Mark, Broken> {
+        let row = self.query(database, "SELECT * FROM pg_bft.applied()").await?.concat();
+        let parse = || {
+            Some(Mark {
+                position: Position(row.first()?.parse().ok()?),
+                index: row.get(1)?.parse().ok()?,
+            })
+        };
+        parse().ok_or(Broken::Other("the last mark cannot be read"))
+    }
+
+    /// Returns once every commit so far is on disk.
+    pub async fn sync(&self) -> Result<(), Broken> {
+        let sql =
+            "SET LOCAL synchronous_commit = on; SELECT pg_logical_emit_message(true, 'pgbft', '')";
+        self.query(HOME, sql).await.map(drop)
+    }
+
+    /// Ends a server process, and waits until its transaction is over either way.
+    pub async fn terminate(&self, pid: u32) -> Result<(), Broken> {
+        let sql = format!(
+            "SELECT pg_terminate_backend(pid, 10000) FROM pg_stat_activity WHERE pid = {pid}"
+        );
+        self.query(HOME, &sql).await.map(drop)
+    }
+
+    /// Each pair is one of `pids`, and a process whose lock it waits for.
+    pub async fn blockers(&self, pids: &[u32]) -> Result<Vec<(u32, u32)>, Broken> {
+        let pids: Vec<String> = pids.iter().map(u32::to_string).collect();
+        let sql = format!(
+            "SELECT waiter, unnest(pg_blocking_pids(waiter)) FROM unnest('{{{}}}'::int4[]) waiter",
+            pids.join(",")
+        );
+        let pair =
+            |row: &Vec<String>| Some((row.first()?.parse().ok()?, row.get(1)?.parse().ok()?));
+        Ok(self.query(HOME, &sql).await?.iter().filter_map(pair).collect())
+    }
+
+    /// Whether a correct coordinator could have drawn all of these sequence values.
+    pub async fn check_draws(&self, database: &str, draws: &[u8]) -> Result<bool, Broken> {
+        let mut backend = self.pool.admin(database, Purpose::Admin).await?;
+        Ok(*backend.call(Function::CheckDraws, &[draws]).await? == [1])
+    }
+
+    pub fn note_written(&self, database: &str) {
+        let mut written = self.written.lock();
+        if !written.contains(database) {
+            written.insert(database.to_owned());
+        }
+    }
+
+    /// Frees what pgbft's own tables no longer need.
+    pub async fn tidy(&self) -> Result<(), Broken> {
+        let written = std::mem::take(&mut *self.written.lock());
+        for database in written {
+            self.query(&database, "SELECT pg_bft.tidy()").await?;
+            self.query(&database, install::VACUUM).await?;
+        }
+        Ok(())
+    }
+}
+
+async fn wait_for_server(config: &Config) -> Client {
+    let mut attempts = 0_u64;
+    loop {
+        match connect(config, HOME).await {
+            Ok(client) => return client,
+            Err(error) if attempts == 100 => tracing::warn!(?error, "waiting for PostgreSQL"),
+            Err(_) => {}
+        }
+        attempts += 1;
+        tokio::time::sleep(STARTUP_POLL).await;
+    }
+}
+
+async fn connect(config: &Config, database: &str) -> Result<Client, tokio_postgres::Error> {
+    let (client, connection) = tokio_postgres::Config::new()
+        .host_path(&config.postgres_socket_directory)
+        .port(config.postgres_port)
+        .user(crate::backend::SUPERUSER)
+        .dbname(database)
+        .options("-c search_path=pg_catalog -c statement_timeout=0 -c role=none")
+        .connect(NoTls)
+        .await?;
+    tokio::spawn(connection);
+    Ok(client)
+}

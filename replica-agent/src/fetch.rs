@@ -1,0 +1,109 @@
+//! Getting batches and blobs from peers. Nothing is believed but by its digest.
+
+use std::{sync::Arc, time::Duration};
+
+use pgbft_frames::SpoolWriter;
+use pgbft_protocol::{Batch, Blob, CHUNK_BYTES, Digest, Position, ReplicaId, Reply, Request};
+use tokio::time::{sleep, timeout};
+
+use crate::agent::Agent;
+
+const REPLY_WAIT_MAX: Duration = Duration::from_secs(5);
+const ROUND_PAUSE: Duration = Duration::from_millis(100);
+
+/// The batch that a certificate names, with its blobs, stored here. At least f+1 correct replicas
+/// have it, so this asks until one answers. `voters` are asked first.
+pub async fn certified(
+    agent: &Agent,
+    position: Position,
+    digest: Digest,
+    commits: &[usize],
+    voters: &[ReplicaId],
+) -> std::io::Result<Arc<Batch>> {
+    let peers = voters.iter().copied().chain(agent.cluster.replica_ids());
+    let peers = || peers.clone().filter(|peer| *peer != agent.me && agent.peers.is_up(*peer));
+    let mut batch = match agent.proposals.recall(digest) {
+        Some(batch) => Some(batch),
+        None => agent.batches.get(position, digest).await?.map(Arc::new),
+    };
+    let batch = loop {
+        for peer in peers() {
+            if batch.is_none() {
+                batch = batch_from(agent, peer, position, digest).await;
+            }
+        }
+        match batch {
+            Some(batch) => break batch,
+            None => sleep(ROUND_PAUSE).await,
+        }
+    };
+    for blob in commits.iter().flat_map(|index| batch.transactions[*index].blobs()) {
+        let mut found = agent.blobs.has(blob).await;
+        while !found {
+            for peer in peers() {
+                found = found || blob_from(agent, peer, blob).await;
+            }
+            sleep(ROUND_PAUSE).await;
+        }
+    }
+    agent.batches.put(batch.clone(), false).await?;
+    Ok(batch)
+}
+
+async fn ask(agent: &Agent, peer: ReplicaId, request: &Request) -> Option<Reply> {
+    let mut call = agent.peers.call();
+    call.post(peer, request);
+    timeout(REPLY_WAIT_MAX, call.next_from(peer)).await.ok()
+}
+
+async fn batch_from(
+    agent: &Agent,
+    peer: ReplicaId,
+    position: Position,
+    digest: Digest,
+) -> Option<Arc<Batch>> {
+    match ask(agent, peer, &Request::FetchBatch { position, digest }).await? {
+        Reply::Batch(batch) if batch.header.digest() == digest && batch.is_well_formed() => {
+            Some(batch)
+        }
+        _ => None,
+    }
+}
+
+/// Returns whether `blob` is now stored here, durably.
+pub async fn blob_from(agent: &Agent, peer: ReplicaId, blob: &Blob) -> bool {
+    let Blob::Stored { digest, bytes } = *blob else { return true };
+    let download = async {
+        let mut content = SpoolWriter::new(agent.database.spool_directory.clone());
+        while content.bytes() < bytes {
+            let wanted = (bytes - content.bytes()).min(CHUNK_BYTES as u64);
+            match ask(agent, peer, &Request::FetchBlob { digest, offset: content.bytes() }).await? {
+                Reply::Chunk(chunk) if chunk.len() as u64 == wanted => {
+                    content.write(&chunk).ok()?
+                }
+                _ => return None,
+            }
+        }
+        agent.blobs.put(content.finish().ok()?).await.ok()
+    };
+    agent.blobs.has(blob).await
+        || (bytes <= agent.cluster.transaction_bytes_max && download.await.as_ref() == Some(blob))
+}
+
+pub async fn serve_batch(agent: &Agent, position: Position, digest: Digest) -> Reply {
+    match agent.batches.get(position, digest).await {
+        Ok(Some(batch)) => Reply::Batch(Arc::new(batch)),
+        _ => Reply::Unavailable("it does not have that batch".into()),
+    }
+}
+
+pub fn serve_blob(agent: &Agent, digest: Digest, offset: u64) -> Reply {
+    let chunk = agent.blobs.read(digest).and_then(|mut content| {
+        content.split_to(offset);
+        content.next(CHUNK_BYTES)
+    });
+    match chunk {
+        Ok(Some(chunk)) => Reply::Chunk(chunk),
+        _ => Reply::Unavailable("it does not have that blob".into()),
+    }
+}

@@ -1,0 +1,315 @@
+//! Takes links from proxies and other agents, and hands each request to the task that serves it.
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use pgbft_frames::{Report, SpoolWriter};
+use pgbft_protocol::{
+    Begin, Call, Context, LogEntry, Outcome, Position, PublicKey, RECORD_BYTES_MAX, Record,
+    ReplicaId, Reply, Request, Response, Signed, Statement, Ticket, TransactionId,
+};
+use pgbft_transport::{Receiver, Sender};
+use tokio::{
+    net::TcpListener,
+    sync::{Notify, Semaphore, mpsc},
+    task::{AbortHandle, JoinSet},
+};
+use tracing::Instrument;
+
+use crate::{
+    agent::Agent,
+    backend::Broken,
+    fetch, pins,
+    reads::{self, Read},
+    responder::Responder,
+    speculation::{self, Command, Open},
+    verifier::Proposal,
+};
+
+const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(400);
+const HANDSHAKES_MAX: usize = 256;
+const LINKS_PER_KEY_MAX: usize = 64;
+/// Two for each client that a proxy admits.
+const CALLS_PER_LINK_MAX: usize = 8192;
+const COMMANDS_QUEUED_MAX: usize = 8;
+/// What the requests of one link may hold in memory, while they wait or run.
+const LINK_BYTES_MAX: usize = 3 * RECORD_BYTES_MAX;
+
+pub async fn serve(agent: &Arc<Agent>, listener: &TcpListener) {
+    let handshakes = Arc::new(Semaphore::new(HANDSHAKES_MAX));
+    let keys = agent.cluster.replicas.iter().map(|replica| replica.public_key);
+    let keys = keys.chain(agent.cluster.proxies.iter().map(|proxy| proxy.public_key));
+    let links: Arc<HashMap<_, _>> =
+        Arc::new(keys.map(|key| (key, Semaphore::new(LINKS_PER_KEY_MAX))).collect());
+    for number in 0.. {
+        let Ok((stream, _)) = listener.accept().await else {
+            tokio::time::sleep(HEARTBEAT_INTERVAL).await;
+            continue;
+        };
+        let Ok(handshake) = handshakes.clone().try_acquire_owned() else { continue };
+        let (this, links) = (agent.clone(), links.clone());
+        agent.spawn(async move {
+            let accepted = this.endpoint.accept(stream).await;
+            drop(handshake);
+            let (key, sender, receiver) = accepted.ok()?;
+            let _link = links.get(&key)?.try_acquire().ok()?;
+            tokio::select! {
+                () = heartbeat(&this, &sender) => {}
+                () = serve_link(&this, number, key, &sender, receiver) => {}
+            }
+            this.proxies.unregister(number);
+            Some(())
+        });
+    }
+}
+
+async fn heartbeat(agent: &Agent, sender: &Sender) {
+    let mut standing = agent.standing.subscribe();
+    while sender.try_send(&Response::View(agent.view())).is_ok() {
+        let _ = tokio::time::timeout(HEARTBEAT_INTERVAL, standing.changed()).await;
+    }
+}
+
+async fn serve_link(
+    agent: &Arc<Agent>,
+    number: u64,
+    key: PublicKey,
+    sender: &Sender,
+    mut receiver: Receiver,
+) {
+    let Ok((id, Request::Hello)) = receiver.recv::<Call>().await else { return };
+    let responder = |id| Responder { id, link: sender.clone() };
+    if let Some(peer) = agent.cluster.replica_with_key(key) {
+        while let Ok((id, request)) = receiver.recv::<Call>().await {
+            serve_peer(agent, peer, request, responder(id)).await;
+        }
+        return;
+    }
+    agent.proxies.register(key, id.instance, number, sender.clone());
+    let room = Arc::new(Semaphore::new(LINK_BYTES_MAX));
+    let mut link = ProxyLink { agent, key, calls: HashMap::new(), tasks: JoinSet::new(), room };
+    loop {
+        tokio::select! {
+            Some(ended) = link.tasks.join_next_with_id() => {
+                // A call's id can be used again, so only its own task ends it.
+                if let Ok((task, id)) = ended && link.calls.get(&id).is_some_and(|call| call.task.id() == task) {
+                    link.calls.remove(&id);
+                }
+            }
+            call = receiver.recv::<Call>() => {
+                let Ok((id, request)) = call else { return };
+                let responder = responder(id);
+                if let Err(error) = link.serve(request, &responder) {
+                    link.close(id);
+                    responder.fail(agent, error).await;
+                }
+            }
+        }
+    }
+}
+
+async fn serve_peer(agent: &Agent, peer: ReplicaId, request: Request, responder: Responder) {
+    match request {
+        Request::Propose(batch) if batch.is_well_formed() => {
+            agent.proposals.offer(peer, Proposal { batch, responder });
+        }
+        Request::FetchBatch { position, digest } => {
+            responder.send(fetch::serve_batch(agent, position, digest).await).await;
+        }
+        Request::FetchBlob { digest, offset } => {
+            responder.send(fetch::serve_blob(agent, digest, offset)).await
+        }
+        _ => agent.drop_message("a request that no replica makes"),
+    }
+}
+
+/// Dropping it ends every call, and so rolls back every transaction that is not signed.
+struct ProxyLink<'a> {
+    agent: &'a Arc<Agent>,
+    key: PublicKey,
+    calls: HashMap<TransactionId, Running>,
+    tasks: JoinSet<TransactionId>,
+    room: Arc<Semaphore>,
+}
+
+struct Running {
+    task: AbortHandle,
+    cancel: Arc<Notify>,
+    /// Only a speculation has these.
+    commands: Option<mpsc::Sender<speculation::Queued>>,
+    upload: Option<SpoolWriter>,
+}
+
+enum Work {
+    Read(Read),
+    Maintain(Context, Position, Statement),
+    Pin(Begin),
+    Speculate(Open, mpsc::Receiver<speculation::Queued>),
+}
+
+impl ProxyLink<'_> {
+    fn serve(&mut self, request: Request, responder: &Responder) -> Result<(), Broken> {
+        let (agent, id) = (self.agent, responder.id);
+        let bytes = borsh::object_length(&request)?;
+        match request {
+            Request::Read { context, at, clock, statement, rows } => {
+                self.authorise(&context)?;
+                self.start(
+                    Work::Read(Read { context, at, clock, statement, rows }),
+                    None,
+                    bytes,
+                    responder,
+                )?;
+            }
+            Request::Maintain { context, least, statement } => {
+                self.authorise(&context)?;
+                self.start(Work::Maintain(context, least, statement), None, bytes, responder)?;
+            }
+            Request::Pin(begin) => self.start(Work::Pin(begin), None, bytes, responder)?,
+            Request::Open { epoch, context, at, on_head } => {
+                self.authorise(&context)?;
+                let (commands, queue) = mpsc::channel(COMMANDS_QUEUED_MAX);
+                let work = Work::Speculate(Open { epoch, context, at, on_head }, queue);
+                self.start(work, Some(commands), bytes, responder)?;
+            }
+            Request::Upload(chunk) => {
+                let directory = &agent.database.spool_directory;
+                let upload = self
+                    .call(id)?
+                    .upload
+                    .get_or_insert_with(|| SpoolWriter::new(directory.clone()));
+                if upload.bytes() + chunk.len() as u64 > agent.cluster.transaction_bytes_max {
+                    return Err(Broken::Refused(Report::transaction_too_large()));
+                }
+                upload.write(&chunk)?;
+            }
+            Request::Step(step) => {
+                let upload = self.call(id)?.upload.take().map(SpoolWriter::finish).transpose()?;
+                self.command(id, Command::Step(step, upload), bytes)?;
+            }
+            Request::Commit(record) => {
+                self.check_record(id, &record, bytes)?;
+                self.command(id, Command::Commit(record), bytes)?;
+            }
+            Request::Cancel => self.calls.get(&id).iter().for_each(|call| call.cancel.notify_one()),
+            Request::Close => self.close(id),
+            Request::Abort(ticket) => {
+                if ticket.value.proxy != self.key
+                    || !ticket.is_signed_by(agent.cluster.id, self.key)
+                {
+                    agent.drop_message("an abort that its proxy did not sign");
+                } else if agent.history.lock().admits(&ticket.value) {
+                    agent.submit(&LogEntry::Abort(ticket));
+                }
+            }
+            Request::Ask(ticket) => self.ask(&ticket, responder),
+            Request::Complain(epoch) if epoch == agent.roster().epoch => {
+                agent.motions.complain(epoch)
+            }
+            Request::Complain(_) => {}
+            Request::Accuse(replica) if agent.cluster.replica(replica).is_some() => {
+                agent.motions.accuse(replica)
+            }
+            _ => agent.drop_message("a request that no proxy makes"),
+        }
+        Ok(())
+    }
+
+    fn authorise(&self, context: &Context) -> Result<(), Broken> {
+        if self.agent.cluster.grants(self.key, &context.login) {
+            return Ok(());
+        }
+        let role = &context.login.role;
+        let refusal =
+            Report::error("28000", format!("this proxy may not log in as role \"{role}\""));
+        Err(Broken::Refused(refusal.hint("Grant it the role in the cluster file.")))
+    }
+
+    fn check_record(
+        &self,
+        id: TransactionId,
+        record: &Signed<Record>,
+        bytes: usize,
+    ) -> Result<(), Broken> {
+        let (agent, ticket) = (self.agent, record.value.ticket);
+        if ticket.proxy != self.key || ticket.id != id || !record.is_authorised(&agent.cluster) {
+            agent.drop_message("a record that its proxy did not sign");
+            return Err(Broken::Other("the record is not authorised"));
+        }
+        if matches!(agent.history.lock().outcome(&ticket), Some(Outcome::Committed(_))) {
+            agent.drop_message("a record that has already committed");
+            return Err(Broken::Other("the record has already committed"));
+        }
+        if bytes > RECORD_BYTES_MAX { Err(Broken::Other("the record is too long")) } else { Ok(()) }
+    }
+
+    fn ask(&self, ticket: &Ticket, responder: &Responder) {
+        match self.agent.history.lock().outcome(ticket) {
+            // The proxy is told when the commit has been made here.
+            Some(Outcome::Committed(position)) if position > self.agent.position() => {}
+            Some(outcome) => responder.post(Reply::Outcome(outcome)),
+            None => {}
+        }
+    }
+
+    fn call(&mut self, id: TransactionId) -> Result<&mut Running, Broken> {
+        self.calls.get_mut(&id).ok_or(Broken::Other("the transaction is no longer open"))
+    }
+
+    fn close(&mut self, id: TransactionId) {
+        if let Some(call) = self.calls.remove(&id) {
+            call.task.abort();
+        }
+    }
+
+    fn reserve(&self, bytes: usize) -> Result<tokio::sync::OwnedSemaphorePermit, Broken> {
+        let reserved = self.room.clone().try_acquire_many_owned(bytes as u32).ok();
+        let reserved = reserved.filter(|_| self.calls.len() < CALLS_PER_LINK_MAX);
+        reserved.ok_or_else(|| {
+            Broken::Refused(Report::error("53200", "too many statements are waiting"))
+        })
+    }
+
+    fn command(&mut self, id: TransactionId, command: Command, bytes: usize) -> Result<(), Broken> {
+        let room = self.reserve(bytes)?;
+        let sent = self
+            .call(id)?
+            .commands
+            .as_ref()
+            .is_some_and(|queue| queue.try_send((command, room)).is_ok());
+        if sent { Ok(()) } else { Err(Broken::Other("the transaction is no longer open")) }
+    }
+
+    fn start(
+        &mut self,
+        work: Work,
+        commands: Option<mpsc::Sender<speculation::Queued>>,
+        bytes: usize,
+        responder: &Responder,
+    ) -> Result<(), Broken> {
+        let (id, room, cancel) = (responder.id, self.reserve(bytes)?, Arc::new(Notify::new()));
+        self.close(id);
+        let (agent, responder, cancelled) = (self.agent.clone(), responder.clone(), cancel.clone());
+        let task = async move {
+            let result = match work {
+                Work::Read(read) => reads::read(&agent, read, &responder).await,
+                Work::Maintain(context, least, statement) => {
+                    reads::maintain(&agent, context, least, statement, &responder).await
+                }
+                Work::Pin(begin) => pins::serve(&agent, begin, &responder).await,
+                Work::Speculate(open, queue) => {
+                    speculation::run(&agent, open, queue, &responder, &cancelled).await
+                }
+            };
+            if let Err(error) = result {
+                tracing::debug!(%error, "gave up");
+                responder.fail(&agent, error).await;
+            }
+            drop(room);
+            id
+        };
+        let task =
+            self.tasks.spawn(task.instrument(tracing::debug_span!("call", transaction = %id)));
+        self.calls.insert(id, Running { task, cancel, commands, upload: None });
+        Ok(())
+    }
+}

@@ -1,0 +1,294 @@
+//! The coordinator's side of one write transaction, from its first statement to its signed record.
+
+use std::{
+    collections::HashMap,
+    io,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use pgbft_frames::{Report, Spool};
+use pgbft_protocol::{
+    At, Blob, Context, DRAWS_BYTES_MAX, Digest, Draws, Epoch, Expect, Position, RECORD_BYTES_MAX,
+    Record, Signed, Step, WriteSet,
+};
+use tokio::sync::{Notify, OwnedMutexGuard, OwnedSemaphorePermit, mpsc};
+
+use crate::{
+    agent::{Agent, Held},
+    backend::{Broken, Mode, Purpose, StepResult, Transaction},
+    batcher::Waiting,
+    pins::Snapshot,
+    reads::locate,
+    replay::{Inputs, changes_schema, replay},
+    responder::{Relay, Responder},
+};
+
+/// A proxy can hear of a new epoch from other replicas a moment before it starts here.
+const EPOCH_WAIT_MAX: Duration = Duration::from_millis(500);
+/// How long one transaction may keep all others from committing.
+const PAUSE_MAX: Duration = Duration::from_secs(2);
+const PAUSE_LOCK_POLL: Duration = Duration::from_millis(10);
+/// Each step takes more than this in a record, so no valid record is refused for its steps.
+const STEPS_MAX: usize = RECORD_BYTES_MAX / 32;
+
+pub struct Open {
+    pub epoch: Epoch,
+    pub context: Context,
+    pub at: At,
+    pub on_head: bool,
+}
+
+pub enum Command {
+    /// With the COPY data that was uploaded for it.
+    Step(Step, Option<Spool>),
+    Commit(Signed<Record>),
+}
+
+/// A command, and its share of the memory that its link may use.
+pub type Queued = (Command, OwnedSemaphorePermit);
+
+struct Speculation<'a> {
+    agent: &'a Agent,
+    context: Context,
+    snapshot: Option<Arc<Snapshot>>,
+    transaction: Transaction,
+    /// The position that it has seen all along, unless something has committed since.
+    started_on: Position,
+    /// The digest of each step that ran, and its reply.
+    ran: Vec<(Digest, Expect)>,
+    sealed: bool,
+    write_set: Option<Spool>,
+    draws: Vec<Draws>,
+    uploads: HashMap<Digest, Spool>,
+    /// What `draws` and `uploads` hold.
+    draws_bytes: usize,
+    upload_bytes: u64,
+    busy: Duration,
+}
+
+pub async fn run(
+    agent: &Agent,
+    open: Open,
+    commands: mpsc::Receiver<Queued>,
+    responder: &Responder,
+    cancel: &Notify,
+) -> Result<(), Broken> {
+    let (mut standing, epoch) = (agent.standing.subscribe(), open.epoch);
+    let _ =
+        tokio::time::timeout(EPOCH_WAIT_MAX, standing.wait_for(|s| s.roster.epoch >= epoch)).await;
+    let deposed =
+        standing.wait_for(|s| s.roster.epoch != epoch || s.roster.coordinator != agent.me);
+    tokio::select! {
+        biased;
+        _ = deposed => Err(Broken::Other("it is not the coordinator")),
+        result = speculate(agent, open, commands, responder, cancel) => result,
+    }
+}
+
+async fn speculate(
+    agent: &Agent,
+    Open { context, at, on_head, .. }: Open,
+    commands: mpsc::Receiver<Queued>,
+    responder: &Responder,
+    cancel: &Notify,
+) -> Result<(), Broken> {
+    let snapshot = locate(agent, &context, at).await?;
+    let backend = agent.database.pool.take(&context.login, Purpose::Speculate).await?;
+    let pause = if on_head { Some(agent.queue.pause().await) } else { None };
+    let (name, pid) = (snapshot.as_ref().map(|snapshot| snapshot.name.as_str()), backend.pid());
+    let speculation = Speculation {
+        agent,
+        transaction: Transaction::begin(
+            &agent.database,
+            backend,
+            &context,
+            Mode::Speculate,
+            name,
+            false,
+        ),
+        started_on: snapshot.as_ref().map_or(agent.position(), |snapshot| snapshot.position),
+        context,
+        snapshot,
+        ran: Vec::new(),
+        sealed: false,
+        write_set: None,
+        draws: Vec::new(),
+        uploads: HashMap::new(),
+        draws_bytes: 0,
+        upload_bytes: 0,
+        busy: Duration::ZERO,
+    };
+    tracing::debug!(on_head, "speculating");
+    tokio::select! {
+        biased;
+        result = speculation.serve(commands, responder, cancel) => result,
+        never = hold_pause(agent, pause, pid) => never,
+    }
+}
+
+/// Lets batching go on early if `pid` waits for a lock, whose holder may be waiting for a batch.
+async fn hold_pause<T>(agent: &Agent, pause: Option<OwnedMutexGuard<()>>, pid: u32) -> T {
+    let since = Instant::now();
+    while pause.is_some() && since.elapsed() < PAUSE_MAX {
+        tokio::time::sleep(PAUSE_LOCK_POLL).await;
+        if !agent.database.blockers(&[pid]).await.is_ok_and(|blockers| blockers.is_empty()) {
+            break;
+        }
+    }
+    drop(pause);
+    std::future::pending().await
+}
+
+impl Speculation<'_> {
+    async fn serve(
+        mut self,
+        mut commands: mpsc::Receiver<Queued>,
+        responder: &Responder,
+        cancel: &Notify,
+    ) -> Result<(), Broken> {
+        loop {
+            tokio::select! {
+                // A cancel that comes between statements is too late for one, and not for the next.
+                biased;
+                command = commands.recv() => match command {
+                    Some((Command::Step(step, upload), _room)) => self.step(step, upload, responder, cancel).await?,
+                    Some((Command::Commit(record), _room)) => return self.commit(record).await,
+                    None => return Ok(()),
+                },
+                () = cancel.notified() => {}
+            }
+        }
+    }
+
+    async fn step(
+        &mut self,
+        step: Step,
+        upload: Option<Spool>,
+        responder: &Responder,
+        cancel: &Notify,
+    ) -> Result<(), Broken> {
+        if self.sealed || self.ran.len() == STEPS_MAX {
+            return Err(Broken::Other("the transaction takes no more steps"));
+        }
+        if let (Some(Blob::Stored { digest, .. }), Some(upload)) = (step.copy(), upload) {
+            self.upload_bytes += upload.bytes();
+            self.uploads.insert(*digest, upload);
+        }
+        let copy = step.copy().map(|blob| uploaded(&self.uploads, blob)).transpose()?;
+        let (started, mut relay) = (Instant::now(), Relay::new(responder, true));
+        self.transaction.queue_step(&step, copy, &[])?;
+        self.transaction.end_step(true);
+        let result = read_cancellably(&mut self.transaction, &step, &mut relay, cancel).await?;
+        self.busy += started.elapsed();
+        self.draws_bytes += result.draws.len();
+        if self.draws_bytes > DRAWS_BYTES_MAX
+            || self.upload_bytes > self.agent.cluster.transaction_bytes_max
+        {
+            return Err(Broken::Refused(Report::transaction_too_large()));
+        }
+        if !result.draws.is_empty() {
+            self.draws.push(Draws { step: self.ran.len() as u32, lines: result.draws.clone() });
+        }
+        self.ran.push((Digest::of("step", &step), result.expect()));
+        (self.sealed, self.write_set) = (step == Step::Seal, result.write_set);
+        relay.done(result.digest, self.agent.position(), false, false).await;
+        Ok(())
+    }
+
+    async fn commit(mut self, signed: Signed<Record>) -> Result<(), Broken> {
+        let (agent, record) = (self.agent, &signed.value);
+        let snapshot = self.snapshot.as_ref().map(|snapshot| snapshot.position);
+        if record.context != self.context || record.snapshot != snapshot {
+            return Err(Broken::Other("the record is not of the transaction that was opened"));
+        }
+        let signed_steps =
+            record.steps.iter().map(|(step, expect)| (Digest::of("step", step), *expect));
+        if !signed_steps.eq(self.ran.iter().copied()) {
+            self.run_signed_steps(record).await?;
+        }
+        for blob in record.blobs() {
+            if agent.blobs.put(uploaded(&self.uploads, blob)?).await? != *blob {
+                return Err(Broken::Other("the COPY data is not what the record names"));
+            }
+        }
+        let write_set = match self.write_set.take().filter(|_| record.commits()) {
+            Some(lines) => {
+                WriteSet { schema: changes_schema(&lines)?, lines: agent.blobs.put(lines).await? }
+            }
+            None => WriteSet::EMPTY,
+        };
+        let (ticket, commits) = (record.ticket, record.commits());
+        let busy_millis = u32::try_from(self.busy.as_millis()).unwrap_or(u32::MAX);
+        let transaction = pgbft_protocol::Transaction {
+            record: signed,
+            write_set,
+            draws: self.draws,
+            busy_millis,
+        };
+        let waiting = Waiting::new(transaction, self.started_on);
+        let digest = waiting.digest;
+        agent.queue.push(agent, waiting)?;
+        if commits {
+            agent.held.lock().insert(digest, Held { ticket, transaction: self.transaction });
+        }
+        tracing::debug!("sealed, and waiting for a batch");
+        Ok(())
+    }
+
+    /// Only what is signed reaches the followers, so only that may be what commits here.
+    async fn run_signed_steps(&mut self, record: &Record) -> Result<(), Broken> {
+        tracing::warn!("the signed steps are not those that ran; returning to the savepoint");
+        let (started, uploads) = (Instant::now(), &self.uploads);
+        if !self.ran.is_empty() {
+            self.transaction.return_to_savepoint().await?;
+        }
+        let inputs =
+            Inputs { blob: &|blob| uploaded(uploads, blob), draws: &[], check_snapshot: false };
+        let replayed = replay(&mut self.transaction, record, inputs).await?;
+        let draws_bytes: usize = replayed.draws.iter().map(|draws| draws.lines.len()).sum();
+        if !replayed.replies_match || draws_bytes > DRAWS_BYTES_MAX {
+            return Err(Broken::Other("the signed steps do not give the signed replies"));
+        }
+        (self.write_set, self.draws, self.busy) =
+            (replayed.write_set, replayed.draws, started.elapsed());
+        Ok(())
+    }
+}
+
+/// Reads one step's reply, and interrupts it if `cancel` fires.
+async fn read_cancellably(
+    transaction: &mut Transaction,
+    step: &Step,
+    relay: &mut Relay<'_>,
+    cancel: &Notify,
+) -> Result<StepResult, Broken> {
+    let (interrupt, mut interrupted) = (transaction.backend.canceller(), false);
+    let result = {
+        let reading = transaction.read_step(step, relay);
+        tokio::pin!(reading);
+        loop {
+            tokio::select! {
+                biased;
+                result = &mut reading => break result,
+                () = cancel.notified() => {
+                    interrupt();
+                    interrupted = true;
+                }
+            }
+        }
+    };
+    if interrupted {
+        transaction.backend.retire();
+    }
+    result
+}
+
+fn uploaded(uploads: &HashMap<Digest, Spool>, blob: &Blob) -> io::Result<Spool> {
+    match blob {
+        Blob::Inline(bytes) => Ok(Spool::Memory(bytes.clone())),
+        Blob::Stored { digest, .. } => {
+            uploads.get(digest).cloned().ok_or_else(|| io::Error::other("COPY data was not sent"))
+        }
+    }
+}

@@ -1,0 +1,239 @@
+//! The follower's side of a batch: replay it on its parent, store it, and vote.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::Arc,
+    time::Duration,
+};
+
+use futures::future::join_all;
+use parking_lot::Mutex;
+use pgbft_protocol::{
+    Batch, Blob, Clock, Digest, Entry, Head, Isolation, ReplicaId, Reply, Roster, Transaction,
+    Verdict, Vote, WriteSet,
+};
+use tokio::sync::Notify;
+use tracing::Instrument;
+
+use crate::{
+    agent::{Agent, Held},
+    backend::{self, Broken, Mode, Purpose},
+    fetch,
+    priority::Priority,
+    replay::{Inputs, changes_schema, first_difference, replay},
+    responder::Responder,
+    store::{Blobs, blocking},
+};
+
+/// A follower that lags applies these without fetching them again.
+const RECENT_BATCHES_MAX: usize = 16;
+const RECENT_BYTES_MAX: usize = 64 << 20;
+/// A replay may take this long, and a multiple of what the coordinator took, so that a statement
+/// that is slow only on followers cannot stop all commits.
+const REPLAY_TIME_BASE: Duration = Duration::from_secs(10);
+const REPLAY_TIME_FACTOR: u32 = 20;
+
+pub struct Proposal {
+    pub batch: Arc<Batch>,
+    pub responder: Responder,
+}
+
+#[derive(Default)]
+pub struct Proposals {
+    /// The latest from each replica, since one may come before its epoch starts here.
+    latest: Mutex<BTreeMap<ReplicaId, Proposal>>,
+    recent: Mutex<VecDeque<(Digest, usize, Arc<Batch>)>>,
+    pub arrived: Notify,
+}
+
+impl Proposals {
+    /// The batch must be well formed.
+    pub fn offer(&self, from: ReplicaId, proposal: Proposal) {
+        self.remember(proposal.batch.clone());
+        self.latest.lock().insert(from, proposal);
+        self.arrived.notify_one();
+    }
+
+    pub fn remember(&self, batch: Arc<Batch>) {
+        let mut recent = self.recent.lock();
+        recent.push_back((batch.header.digest(), borsh::object_length(&batch).unwrap_or(0), batch));
+        while recent.len() > RECENT_BATCHES_MAX
+            || recent.iter().map(|(_, bytes, _)| bytes).sum::<usize>() > RECENT_BYTES_MAX
+        {
+            recent.pop_front();
+        }
+    }
+
+    pub fn recall(&self, digest: Digest) -> Option<Arc<Batch>> {
+        self.recent
+            .lock()
+            .iter()
+            .find(|(other, ..)| *other == digest)
+            .map(|(.., batch)| batch.clone())
+    }
+
+    /// The coordinator's proposal on top of `head`, if it has come.
+    pub fn take(&self, roster: &Roster, head: Head) -> Option<Proposal> {
+        let mut latest = self.latest.lock();
+        let header = &latest.get(&roster.coordinator)?.batch.header;
+        let due = header.epoch == roster.epoch && header.parent == head;
+        due.then(|| latest.remove(&roster.coordinator)).flatten()
+    }
+}
+
+/// No commit may run meanwhile. What matches stays open, in [`Agent::held`].
+pub async fn verify(agent: &Agent, Proposal { batch, responder }: Proposal) -> Vec<Verdict> {
+    let (priority, coordinator) = (Priority::default(), agent.roster().coordinator);
+    let replays = async {
+        for blob in batch.transactions.iter().flat_map(|transaction| transaction.blobs()) {
+            if !fetch::blob_from(agent, coordinator, blob).await {
+                return vec![Verdict::Unable; batch.transactions.len()];
+            }
+        }
+        let judge =
+            |(entry, transaction): (_, _)| judge(agent, &batch, entry, transaction, &priority);
+        join_all(
+            batch.header.entries.iter().zip(batch.transactions.iter().map(Arc::as_ref)).map(judge),
+        )
+        .await
+    };
+    let replays = priority.escort(&agent.database, replays);
+    let (stored, forged, mut verdicts) =
+        tokio::join!(agent.batches.put(batch.clone(), true), forged_draws(agent, &batch), replays);
+    for index in forged {
+        verdicts[index] = Verdict::Unable;
+    }
+    match stored {
+        Ok(()) => {
+            let vote = Vote {
+                replica: agent.me,
+                batch: batch.header.digest(),
+                verdicts: verdicts.clone(),
+            };
+            responder.post(Reply::Vote(agent.key.sign(agent.cluster.id, vote)));
+        }
+        Err(error) => {
+            tracing::error!(%error, "cannot store a batch");
+            responder.unavailable(error);
+        }
+    }
+    verdicts
+}
+
+/// The transactions whose sequence values a correct coordinator could not have drawn.
+async fn forged_draws(agent: &Agent, batch: &Batch) -> Vec<usize> {
+    let mut by_database = BTreeMap::<&str, Vec<usize>>::new();
+    for (index, transaction) in batch.transactions.iter().enumerate() {
+        if !transaction.draws.is_empty() {
+            by_database
+                .entry(&transaction.record.value.context.login.database)
+                .or_default()
+                .push(index);
+        }
+    }
+    let mut forged = Vec::new();
+    for (database, indexes) in by_database {
+        let draws: Vec<u8> =
+            indexes.iter().flat_map(|i| batch.transactions[*i].all_draws()).collect();
+        let checked = agent.database.check_draws(database, &draws).await;
+        if !matches!(checked, Ok(true)) {
+            tracing::warn!(?checked, "the batch's sequence values do not check out");
+            forged.extend(indexes);
+        }
+    }
+    forged
+}
+
+async fn judge(
+    agent: &Agent,
+    batch: &Batch,
+    entry: &Entry,
+    transaction: &Transaction,
+    priority: &Priority,
+) -> Verdict {
+    let span = tracing::debug_span!("replay", transaction = %entry.ticket.id);
+    let busy = Duration::from_millis(transaction.busy_millis.into());
+    let mut pid = None;
+    let checked =
+        check(agent, batch, entry, transaction, priority, &mut pid).instrument(span.clone());
+    let checked = tokio::time::timeout(REPLAY_TIME_BASE + busy * REPLAY_TIME_FACTOR, checked).await;
+    let verdict = match checked.unwrap_or(Err(Broken::Other("it took too long"))) {
+        Ok(verdict) => verdict,
+        Err(_) if pid.is_some_and(|pid| priority.gave_way(pid)) => Verdict::Collided,
+        Err(reason) => {
+            tracing::info!(transaction = %entry.ticket.id, %reason, "cannot replay");
+            Verdict::Unable
+        }
+    };
+    tracing::debug!(parent: &span, ?verdict, "replayed");
+    verdict
+}
+
+async fn check(
+    agent: &Agent,
+    batch: &Batch,
+    entry: &Entry,
+    transaction: &Transaction,
+    priority: &Priority,
+    pid: &mut Option<u32>,
+) -> Result<Verdict, Broken> {
+    let record = &transaction.record.value;
+    if !transaction.record.is_authorised(&agent.cluster) {
+        agent.drop_message("a record that no proxy signed for that role");
+        return Err(Broken::Other("the record is not authorised"));
+    }
+    if !record.clocks_are_plausible(Clock::of(std::time::SystemTime::now())) {
+        return Err(Broken::Other("its clock is in the future, or too old"));
+    }
+    if !agent.history.lock().admits(&record.ticket) {
+        return Err(Broken::Other("its ticket is used, or has lapsed"));
+    }
+    let (context, parent) = (&record.context, batch.header.parent.position);
+    let snapshot = match (context.isolation, record.snapshot) {
+        (Isolation::RepeatableRead, Some(position)) if position == parent => None,
+        // A replica that was away runs a schema change on the parent, so all others must too.
+        (Isolation::RepeatableRead, Some(position)) if !transaction.write_set.schema => {
+            let snapshot = agent.pins.get(&context.login.database, position);
+            Some(snapshot.ok_or(Broken::Other("its snapshot is not kept here"))?)
+        }
+        (Isolation::RepeatableRead, _) => return Err(Broken::Other("its snapshot is too old")),
+        (Isolation::ReadCommitted | Isolation::Serializable, _) => None,
+    };
+
+    let backend = agent.database.pool.take(&context.login, Purpose::Replay).await?;
+    priority.enlist(*pid.insert(backend.pid()));
+    let name = snapshot.as_ref().map(|snapshot| snapshot.name.as_str());
+    let mut open =
+        backend::Transaction::begin(&agent.database, backend, context, Mode::Replay, name, false);
+    let check_snapshot = snapshot.as_ref().is_some_and(|s| agent.is_rewritten_since(s.position));
+    let inputs =
+        Inputs { blob: &|blob| agent.blobs.get(blob), draws: &transaction.draws, check_snapshot };
+    let replayed = replay(&mut open, record, inputs).await?;
+    if let Some(error) = replayed.surprise.filter(pgbft_frames::Report::is_transient) {
+        return if error.code() == b"40P01" {
+            Ok(Verdict::Collided)
+        } else {
+            Err(Broken::Refused(error))
+        };
+    }
+
+    let sealed = replayed.write_set.is_some();
+    let lines = replayed.write_set.unwrap_or_default();
+    let ours =
+        WriteSet { schema: changes_schema(&lines)?, lines: Blobs::name(lines.clone()).await? };
+    if replayed.replies_match && ours == transaction.write_set {
+        if record.commits() {
+            agent
+                .held
+                .lock()
+                .insert(entry.transaction, Held { ticket: entry.ticket, transaction: open });
+        }
+        return Ok(Verdict::Matched);
+    }
+    let theirs = agent.blobs.get(&transaction.write_set.lines)?;
+    let comparable = sealed && record.commits();
+    let table =
+        if comparable { blocking(move || first_difference(lines, theirs)).await? } else { None };
+    let result: (&[Digest], &Blob) = (&replayed.replies, &ours.lines);
+    Ok(Verdict::Differs { result: Digest::of("result", &result), table })
+}

@@ -1,0 +1,244 @@
+//! One process's links to all the agents: kept up, watched, and shared among calls.
+
+use std::{
+    collections::HashMap,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+use pgbft_protocol::{Cluster, ReplicaId, Reply, Request, Response, TransactionId, View};
+use tokio::{
+    sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch},
+    task::JoinSet,
+    time::{sleep, timeout},
+};
+
+use crate::{Endpoint, Error, Receiver, Sender};
+
+/// Agents send their view several times within this.
+const SILENCE_MAX: Duration = Duration::from_secs(2);
+const REDIAL_PAUSE_MIN: Duration = Duration::from_millis(20);
+const REDIAL_PAUSE_MAX: Duration = Duration::from_millis(500);
+/// How much of one agent's replies may wait for their calls. An agent that sends what nobody
+/// asked for fills this, and so stalls only its own link.
+const UNREAD_BYTES_MAX: u32 = 8 << 20;
+
+type Letter = (ReplicaId, Reply, Option<OwnedSemaphorePermit>);
+
+/// Dropping it closes every link.
+pub struct Links {
+    shared: Arc<Shared>,
+    _dialers: JoinSet<()>,
+}
+
+struct Shared {
+    instance: u64,
+    serial: AtomicU64,
+    senders: Mutex<Vec<Option<Sender>>>,
+    views: watch::Sender<Vec<Option<View>>>,
+    mailboxes: Mutex<HashMap<u64, Mailbox>>,
+}
+
+struct Mailbox {
+    letters: mpsc::UnboundedSender<Letter>,
+    /// A bit for each replica that the call has written to on the present link.
+    asked: u32,
+}
+
+impl Links {
+    /// Dials every replica but `me`.
+    pub fn start(endpoint: &Endpoint, cluster: &Cluster, me: Option<ReplicaId>) -> Self {
+        let shared = Arc::new(Shared {
+            instance: rand::random(),
+            serial: AtomicU64::new(1),
+            senders: Mutex::new(vec![None; cluster.replicas.len()]),
+            views: watch::Sender::new(vec![None; cluster.replicas.len()]),
+            mailboxes: Mutex::default(),
+        });
+        let mut dialers = JoinSet::new();
+        for replica in cluster.replica_ids().filter(|replica| Some(*replica) != me) {
+            dialers.spawn(shared.clone().dial(endpoint.clone(), replica));
+        }
+        Self { shared, _dialers: dialers }
+    }
+
+    /// Each replica's latest word, or `None` while its link is down. A mere change of position or
+    /// of a counter wakes nobody.
+    pub fn views(&self) -> watch::Receiver<Vec<Option<View>>> {
+        self.shared.views.subscribe()
+    }
+
+    pub fn is_up(&self, replica: ReplicaId) -> bool {
+        self.shared.views.borrow().get(replica.index()).is_some_and(Option::is_some)
+    }
+
+    pub fn call(&self) -> Call {
+        let serial = self.shared.serial.fetch_add(1, Ordering::Relaxed);
+        let (letters, inbox) = mpsc::unbounded_channel();
+        self.shared.mailboxes.lock().insert(serial, Mailbox { letters, asked: 0 });
+        let id = TransactionId { instance: self.shared.instance, serial };
+        Call { id, inbox, shared: self.shared.clone() }
+    }
+}
+
+impl Shared {
+    async fn dial(self: Arc<Self>, endpoint: Endpoint, replica: ReplicaId) {
+        let mut pause = REDIAL_PAUSE_MIN;
+        loop {
+            if let Ok((sender, receiver)) = endpoint.connect(replica).await {
+                let hello = (TransactionId { instance: self.instance, serial: 0 }, Request::Hello);
+                // A failure shows in the first read.
+                let _ = sender.try_send(&hello);
+                self.senders.lock()[replica.index()] = Some(sender);
+                let Err(error) = self.listen(replica, receiver).await;
+                if self.lose(replica) {
+                    tracing::info!(%replica, %error, "lost the link to a replica");
+                    pause = REDIAL_PAUSE_MIN;
+                }
+            }
+            sleep(pause).await;
+            pause = (pause * 3 / 2).min(REDIAL_PAUSE_MAX);
+        }
+    }
+
+    async fn listen(
+        &self,
+        replica: ReplicaId,
+        mut receiver: Receiver,
+    ) -> Result<std::convert::Infallible, Error> {
+        let room = Arc::new(Semaphore::new(UNREAD_BYTES_MAX as usize));
+        loop {
+            match timeout(SILENCE_MAX, receiver.recv()).await.map_err(|_| Error::TimedOut)?? {
+                Response::View(view) => self.see(replica, view),
+                Response::Reply(id, reply) => {
+                    let bytes = borsh::object_length(&reply).unwrap_or(0).saturating_add(256);
+                    let bytes = bytes.min(UNREAD_BYTES_MAX as usize) as u32;
+                    let permit = timeout(SILENCE_MAX, room.clone().acquire_many_owned(bytes));
+                    let permit = permit.await.map_err(|_| Error::TimedOut)?.ok();
+                    if id.instance == self.instance
+                        && let Some(mailbox) = self.mailboxes.lock().get(&id.serial)
+                    {
+                        let _ = mailbox.letters.send((replica, reply, permit));
+                    }
+                }
+            }
+        }
+    }
+
+    fn see(&self, replica: ReplicaId, view: View) {
+        self.views.send_if_modified(|views| {
+            let slot = &mut views[replica.index()];
+            let same =
+                |old: &View| old.roster == view.roster && old.catching_up == view.catching_up;
+            let changed = !slot.as_ref().is_some_and(same);
+            *slot = Some(view);
+            changed
+        });
+    }
+
+    /// Returns whether the replica had been heard from.
+    fn lose(&self, replica: ReplicaId) -> bool {
+        self.senders.lock()[replica.index()] = None;
+        let was_up = self.views.send_if_modified(|views| views[replica.index()].take().is_some());
+        let mut mailboxes = self.mailboxes.lock();
+        for mailbox in mailboxes.values_mut().filter(|mailbox| mailbox.asked & bit(replica) != 0) {
+            mailbox.asked &= !bit(replica);
+            mailbox.bounce(replica);
+        }
+        was_up
+    }
+}
+
+impl Mailbox {
+    fn bounce(&self, replica: ReplicaId) {
+        let _ = self.letters.send((replica, Reply::Unavailable("its link is down".into()), None));
+    }
+}
+
+fn bit(replica: ReplicaId) -> u32 {
+    1 << (replica.0 % 32)
+}
+
+/// Requests under one id, and their replies. A link that is down, or fails after a request, shows
+/// as [`Reply::Unavailable`].
+pub struct Call {
+    id: TransactionId,
+    inbox: mpsc::UnboundedReceiver<Letter>,
+    shared: Arc<Shared>,
+}
+
+impl Call {
+    pub fn id(&self) -> TransactionId {
+        self.id
+    }
+
+    fn sender(&self, replica: ReplicaId) -> Option<Sender> {
+        self.shared.senders.lock().get(replica.index())?.clone()
+    }
+
+    /// Like [`sender`](Self::sender), for a request whose loss the call must hear of.
+    fn ask(&self, replica: ReplicaId) -> Option<Sender> {
+        let mut mailboxes = self.shared.mailboxes.lock();
+        let (mailbox, sender) = (mailboxes.get_mut(&self.id.serial)?, self.sender(replica));
+        match sender {
+            Some(_) => mailbox.asked |= bit(replica),
+            None => mailbox.bounce(replica),
+        }
+        sender
+    }
+
+    /// Sends without waiting, so that a faulty replica cannot hold the caller up.
+    pub fn post(&self, replica: ReplicaId, request: &Request) {
+        if let Some(sender) = self.ask(replica)
+            && sender.try_send(&(self.id, request)).is_err()
+        {
+            sender.close();
+        }
+    }
+
+    /// Sends once the link has room.
+    pub async fn send(&self, replica: ReplicaId, request: &Request) {
+        if let Some(sender) = self.ask(replica)
+            && sender.send(&(self.id, request)).await.is_err()
+        {
+            sender.close();
+        }
+    }
+
+    /// Sends what needs no reply, if the link is up.
+    pub fn tell(&self, replica: ReplicaId, request: &Request) {
+        if let Some(sender) = self.sender(replica) {
+            let _ = sender.try_send(&(self.id, request));
+        }
+    }
+
+    /// The next reply from any replica. Cancel-safe.
+    pub async fn next(&mut self) -> (ReplicaId, Reply) {
+        match self.inbox.recv().await {
+            Some((replica, reply, _room)) => (replica, reply),
+            // The mailbox is removed only when this call is dropped.
+            None => std::future::pending().await,
+        }
+    }
+
+    /// The next reply from `replica`, past any from the others.
+    pub async fn next_from(&mut self, replica: ReplicaId) -> Reply {
+        loop {
+            if let (from, reply) = self.next().await
+                && from == replica
+            {
+                return reply;
+            }
+        }
+    }
+}
+
+impl Drop for Call {
+    fn drop(&mut self) {
+        self.shared.mailboxes.lock().remove(&self.id.serial);
+    }
+}
