@@ -4,16 +4,17 @@ CREATE FUNCTION pg_bft.copy_escape(value text) RETURNS text LANGUAGE sql IMMUTAB
 RETURN replace(replace(replace(replace(value,
   E'\\', E'\\\\'), E'\t', E'\\t'), E'\n', E'\\n'), E'\r', E'\\r');
 
--- The net effect, in order. Its readers pin search_path and quote_all_identifiers.
+-- The net effect, in order. One sort key is much faster than three, so it is the whole line, with
+-- a newline in place of the count. Readers pin search_path and quote_all_identifiers.
 CREATE VIEW pg_bft.write_set WITH (security_invoker) AS
-SELECT concat(kind, E'\t', pg_bft.copy_escape(name), E'\t', sum(sign), E'\t',
-  pg_bft.copy_escape(image), E'\n') AS line
+SELECT replace(entry, E'\n', sum(sign)::text) || E'\n' AS line
 FROM (
-  SELECT kind, coalesce(name, relation::regclass::text), unnest(ARRAY[before, after]),
+  SELECT kind::text || E'\t' || pg_bft.copy_escape(coalesce(name, relation::regclass::text))
+      || E'\t\n\t' || pg_bft.copy_escape(unnest(ARRAY[before, after])),
     unnest('{-1,1}'::int4[])
-  FROM pg_bft.own_changes) images(kind, name, image, sign)
-WHERE image IS NOT NULL
-GROUP BY kind, name, image HAVING sum(sign) <> 0 ORDER BY kind, name, image;
+  FROM pg_bft.own_changes) images(entry, sign)
+WHERE entry IS NOT NULL
+GROUP BY entry HAVING sum(sign) <> 0 ORDER BY entry;
 
 CREATE FUNCTION pg_bft.enter_sealed_mode() RETURNS bool LANGUAGE sql
 RETURN pg_bft.state(1) = ANY ('{0,1,2}')

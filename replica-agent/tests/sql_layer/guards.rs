@@ -119,16 +119,15 @@ async fn after_the_seal_nothing_writes_and_no_cursor_runs() {
 async fn digesting_a_table_runs_no_users_code_as_a_superuser() {
     let replica = Replica::new(
         "CREATE FUNCTION probe() RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN
-            IF current_user <> 'app' THEN RAISE 'ran as %', current_user; END IF; RETURN 1; END $$",
+            IF current_user <> 'app' THEN RAISE 'ran as %', current_user; END IF; RETURN 1; END $$;
+        CREATE TABLE t (a int CHECK (a > probe())); CREATE INDEX ON t ((a + probe()));
+        CREATE STATISTICS s ON (a - probe()) FROM t; CREATE TABLE p (a int) PARTITION BY LIST (a)",
     )
     .await;
-    let (write_set, _) = replica
-        .app
-        .write(
-            "CREATE TABLE t (a int CHECK (a > probe())); CREATE INDEX ON t ((a + probe()));
-            CREATE STATISTICS s ON (a - probe()) FROM t; SET constraint_exclusion = on",
-        )
-        .await;
+    // A new connection has not yet evaluated and cached these expressions.
+    let fresh = replica.server.connect(&replica.database, "app").await;
+    let attach = "ALTER TABLE p ATTACH PARTITION t DEFAULT; SET constraint_exclusion = on";
+    let (write_set, _) = fresh.write(attach).await;
     assert!(write_set.contains("D\tpublic.t\t1\tcontents "));
 }
 
