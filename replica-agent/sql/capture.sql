@@ -140,7 +140,8 @@ BEGIN
   END IF;
 
   DELETE FROM pg_depend WHERE classid = 'pg_trigger'::regclass AND objid = ANY (present_oids);
-  DELETE FROM pg_description WHERE classoid = 'pg_trigger'::regclass AND objoid = ANY (present_oids);
+  DELETE FROM pg_description
+  WHERE classoid = 'pg_trigger'::regclass AND objoid = ANY (present_oids);
   DELETE FROM pg_trigger WHERE oid = ANY (present_oids);
   WITH added AS (
     INSERT INTO pg_trigger (oid, tgrelid, tgparentid, tgname, tgfoid, tgtype, tgenabled,

@@ -39,7 +39,8 @@ END $$;
 -- Triggers fire in the order of their names. A partition also serves its ancestors' identities.
 CREATE FUNCTION pg_bft.identity_triggers(target oid) RETURNS SETOF pg_bft.hidden_trigger
 LANGUAGE sql BEGIN ATOMIC
-  SELECT (chr(1) || 'pg_bft_identity_' || objid)::name, pg_bft.identity_function(objid, own.attname),
+  SELECT (chr(1) || 'pg_bft_identity_' || objid)::name,
+    pg_bft.identity_function(objid, own.attname),
     (1 + 2 + 4 + 16)::int2, own.attnum::text::int2vector, NULL::name
   FROM (SELECT target UNION SELECT relid::oid FROM pg_partition_ancestors(target)) owners(owner)
     JOIN pg_attribute a ON a.attrelid = owner AND a.attidentity <> '' AND NOT a.attisdropped

@@ -163,7 +163,8 @@ END $$;
 -- a value of one proves the privilege.
 CREATE FUNCTION pg_bft.permitted(sequence oid, privileges text) RETURNS bool LANGUAGE sql
 RETURN has_sequence_privilege(sequence, privileges) IS NOT FALSE OR pg_bft.fail('42501',
-  'permission denied for sequence ' || (pg_identify_object('pg_class'::regclass, sequence, 0)).name);
+  'permission denied for sequence '
+    || (pg_identify_object('pg_class'::regclass, sequence, 0)).name);
 
 CREATE DOMAIN pg_bft.drawable AS oid CHECK (pg_bft.permitted(VALUE, 'USAGE, UPDATE'));
 CREATE DOMAIN pg_bft.readable AS oid CHECK (pg_bft.permitted(VALUE, 'USAGE, SELECT'));

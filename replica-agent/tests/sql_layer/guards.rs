@@ -120,14 +120,14 @@ async fn digesting_a_table_runs_no_users_code_as_a_superuser() {
     let replica = Replica::new(
         "CREATE FUNCTION probe() RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN
             IF current_user <> 'app' THEN RAISE 'ran as %', current_user; END IF; RETURN 1; END $$;
-        CREATE TABLE t (a int CHECK (a > probe())); CREATE INDEX ON t ((a + probe()));
+        CREATE TABLE t (a int CHECK (a > probe())); CREATE INDEX i ON t ((a + probe()));
         CREATE STATISTICS s ON (a - probe()) FROM t; CREATE TABLE p (a int) PARTITION BY LIST (a)",
     )
     .await;
-    // A new connection has not yet evaluated and cached these expressions.
-    let fresh = replica.server.connect(&replica.database, "app").await;
-    let attach = "ALTER TABLE p ATTACH PARTITION t DEFAULT; SET constraint_exclusion = on";
-    let (write_set, _) = fresh.write(attach).await;
+    // Renaming the index makes the backend forget the expression that it has already evaluated.
+    let attach = "ALTER TABLE p ATTACH PARTITION t DEFAULT; ALTER INDEX i RENAME TO j;
+        SET constraint_exclusion = on";
+    let (write_set, _) = replica.app.write(attach).await;
     assert!(write_set.contains("D\tpublic.t\t1\tcontents "));
 }
 
