@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, sync::Arc};
 use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 
-use crate::{Blob, Digest, Epoch, Isolation, Position, Record, Signed, Ticket};
+use crate::{Blob, Digest, Epoch, Expect, Isolation, Position, Record, Signed, Ticket};
 
 /// A follower needs a connection for each transaction of a batch.
 pub const BATCH_TRANSACTIONS_MAX: usize = 48;
@@ -62,6 +62,17 @@ impl Transaction {
         self.record.value.blobs().chain([&self.write_set.lines])
     }
 
+    /// Whether its draws are whole lines, so that they read the same alone and among a batch's,
+    /// and belong to distinct steps that a replay runs.
+    fn draws_are_well_formed(&self) -> bool {
+        let runs = |draws: &Draws| {
+            let step = self.record.value.steps.get(draws.step as usize);
+            step.is_some_and(|(_, expect)| *expect != Expect::Skip)
+        };
+        self.draws.is_sorted_by(|a, b| a.step < b.step)
+            && self.draws.iter().all(|draws| draws.lines.ends_with(b"\n") && runs(draws))
+    }
+
     pub fn all_draws(&self) -> Vec<u8> {
         self.draws.iter().flat_map(|draws| draws.lines.iter().copied()).collect()
     }
@@ -73,6 +84,8 @@ pub struct Entry {
     pub transaction: Digest,
     /// The coordinator vouches that it ran on the parent state, where being outvoted is lying.
     pub on_parent: bool,
+    /// As in its record: a replica that differs on it is not suspected.
+    pub blameless: bool,
 }
 
 /// The part of a batch that enters the log.
@@ -109,7 +122,7 @@ impl Batch {
     pub fn is_well_formed(&self) -> bool {
         let named = |(entry, transaction): (&Entry, &Arc<Transaction>)| {
             entry.ticket == transaction.record.value.ticket
-                && entry.transaction == transaction.digest()
+                && entry.transaction == transaction.digest() && transaction.draws_are_well_formed()
         };
         self.header.is_well_formed()
             && self.header.entries.len() == self.transactions.len()

@@ -150,7 +150,7 @@ impl History {
                 _ if !self.admits(&ticket) => {}
                 Decision::Commit => {
                     self.committed.entry(ticket.base).or_default().insert(ticket, position);
-                    suspects.extend(tally.dissenters());
+                    suspects.extend(tally.dissenters().filter(|_| !entry.blameless));
                 }
                 Decision::Reject => {
                     let failure = tally.failure(entry.on_parent);

@@ -29,7 +29,9 @@ pub enum At {
 pub enum Request {
     /// First on every link: its id's instance is the one whose outcomes this link gets.
     Hello,
-    /// Runs one statement read-only. Without `rows`, only its digest comes back.
+    /// Asks for a [`View`] now, followed by [`Reply::Reported`].
+ Report,
+ /// Runs one statement read-only. Without `rows`, only its digest comes back.
     Read {
         context: Context,
         at: At,
@@ -114,7 +116,8 @@ pub enum Reply {
     /// Part of a statement's reply, as PostgreSQL frames cut anywhere.
     Frames(Bytes),
     Done(Done),
-    Pinned(Position),
+    Reported,
+ Pinned(Position),
     Outcome(Outcome),
     /// This replica cannot do it, or has dropped it. That says nothing about data.
     Unavailable(String),

@@ -2,14 +2,14 @@
 
 use std::{fmt, time::Duration};
 
-use pgbft_protocol::{Epoch, Position, ReplicaId};
+use pgbft_protocol::{Epoch, Position, ReplicaId, Request};
 use serde::Serialize;
 
 use crate::cluster::Replicas;
 
-const DIAL_WAIT_MAX: Duration = Duration::from_millis(700);
-/// Under load, heartbeats of healthy replicas differ by fewer batches than this.
-const LAG_BATCHES_MAX: u64 = 256;
+const REPORT_WAIT_MAX: Duration = Duration::from_millis(700);
+/// Under load, healthy replicas differ by fewer batches than this.
+const LAG_BATCHES_MAX: u64 = 64;
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Status {
@@ -50,12 +50,16 @@ impl fmt::Display for State {
 }
 
 pub(crate) async fn gather(replicas: &Replicas) -> Status {
-    let mut views = replicas.links.views();
-    let _ = tokio::time::timeout(
-        DIAL_WAIT_MAX,
-        views.wait_for(|views| views.iter().all(Option::is_some)),
-    )
-    .await;
+    let (mut call, mut silent) = (replicas.links.call(), replicas.cluster.replica_ids().collect::<Vec<_>>());
+    silent.iter().for_each(|replica| call.post(*replica, &Request::Report));
+    let reports = async {
+        while !silent.is_empty() {
+            let (replica, _) = call.next().await;
+            silent.retain(|other| *other != replica);
+        }
+    };
+    let _ = tokio::time::timeout(REPORT_WAIT_MAX, reports).await;
+    let views = replicas.links.views();
     let (roster, known, views) =
         (replicas.roster(), replicas.known_position(), views.borrow().clone());
     let status = |(id, view): (ReplicaId, Option<pgbft_protocol::View>)| ReplicaStatus {

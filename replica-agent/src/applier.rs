@@ -148,7 +148,7 @@ impl<'a> Applier<'a> {
 
         if !commits.is_empty() {
             let verdicts = verdicts.unwrap_or_default();
-            let ours = || commits.iter().map(|index| verdicts.get(*index));
+            let ours = || commits.iter().filter(|i| !header.entries[**i].blameless).map(|i| verdicts.get(*i));
             // Its vote may have come too late for the certificate, so it reports itself.
             if ours().any(|verdict| matches!(verdict, Some(Verdict::Differs { .. }))) {
                 agent.motions.accuse(agent.me);

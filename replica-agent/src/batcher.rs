@@ -3,14 +3,21 @@
 //! One batch is in flight at a time, since followers replay it on its parent. Whatever is signed
 //! meanwhile shares the next.
 
-use std::{collections::VecDeque, sync::Arc, time::Duration};
+use std::{
+    collections::VecDeque,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
+    time::Duration,
+};
 
 use futures::{StreamExt, stream::FuturesUnordered};
 use parking_lot::Mutex;
 use pgbft_protocol::{
     BATCH_TRANSACTIONS_MAX, Batch, Certificate, Cluster, Digest, Entry, Epoch, Head, Header,
-    LogEntry, Position, RECORD_BYTES_MAX, ReplicaId, Reply, Request, Signed, Tally, Transaction,
-    Verdict, Vote, backers,
+    LogEntry, Position, RECORD_BYTES_MAX, ReplicaId, Reply, Request, Signed, Tally, Ticket,
+    Transaction, Verdict, Vote, backers,
 };
 use tokio::{
     sync::{Notify, OwnedMutexGuard},
@@ -23,6 +30,9 @@ const QUEUE_TRANSACTIONS_MAX: usize = 512;
 const QUEUE_BYTES_MAX: usize = 4 * RECORD_BYTES_MAX;
 /// One record may pass this alone, and still fits a message with its draws.
 const BATCH_BYTES_MAX: usize = 8 << 20;
+const LINGER_POLL: Duration = Duration::from_millis(1);
+/// Lingering takes no longer than this, or than the last batch took.
+const LINGER_MAX: Duration = Duration::from_millis(40);
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
 /// After n−f votes, how long to wait for one that could still confirm a transaction.
 const GRACE_TO_CONFIRM: Duration = Duration::from_secs(1);
@@ -43,20 +53,45 @@ impl Waiting {
         let (digest, alone) = (transaction.digest(), transaction.goes_alone());
         Self { digest, transaction: Arc::new(transaction), started_on, bytes, alone }
     }
+
+    fn ticket(&self) -> &Ticket {
+        &self.transaction.record.value.ticket
+    }
 }
 
 #[derive(Default)]
 pub struct Queue {
     waiting: Mutex<VecDeque<Waiting>>,
     filled: Notify,
+    /// How many transactions are open here and not yet signed.
+    unsigned: AtomicUsize,
+    /// Counts the steps that those have finished.
+    steps: AtomicUsize,
     /// Held while a batch is in flight.
     turn: Arc<tokio::sync::Mutex<()>>,
+ pausing: Arc<tokio::sync::Mutex<()>>,
+}
+
+pub type Pause = [OwnedMutexGuard<()>; 2];
+
+pub struct Unsigned<'a>(&'a Queue);
+
+impl Unsigned<'_> {
+    pub fn note_step(&self) {
+        self.0.steps.fetch_add(1, Ordering::Relaxed);
+    }
+}
+
+impl Drop for Unsigned<'_> {
+    fn drop(&mut self) {
+        self.0.unsigned.fetch_sub(1, Ordering::Relaxed);
+    }
 }
 
 impl Queue {
     pub fn push(&self, agent: &Agent, new: Waiting) -> Result<(), Broken> {
-        let (mut waiting, ticket) = (self.waiting.lock(), new.transaction.record.value.ticket);
-        let repeated = waiting.iter().any(|other| other.transaction.record.value.ticket == ticket)
+        let (mut waiting, ticket) = (self.waiting.lock(), *new.ticket());
+        let repeated = waiting.iter().any(|other| *other.ticket() == ticket)
             || agent.held.lock().values().any(|held| held.ticket == ticket);
         if repeated || !agent.history.lock().admits(&ticket) {
             return Err(Broken::Other("the record's ticket is used, or has lapsed"));
@@ -71,15 +106,35 @@ impl Queue {
         Ok(())
     }
 
-    /// Waits for the batch in flight, and holds back the next.
-    pub async fn pause(&self) -> OwnedMutexGuard<()> {
-        self.turn.clone().lock_owned().await
+    /// Counts a transaction as unsigned while the result lives.
+    pub fn expect(&self) -> Unsigned<'_> {
+        self.unsigned.fetch_add(1, Ordering::Relaxed);
+        Unsigned(self)
+    }
+
+    /// A batch costs far more than one more transaction in it. So this waits while others are open
+    /// and getting on, rather than idle or waiting for locks.
+    async fn linger(&self, time_max: Duration) {
+        let (deadline, mut steps) = (Instant::now() + time_max, None);
+        while self.unsigned.load(Ordering::Relaxed) > 0
+            && self.waiting.lock().len() < BATCH_TRANSACTIONS_MAX
+            && steps.replace(self.steps.load(Ordering::Relaxed)) != steps
+            && Instant::now() < deadline
+        {
+            sleep(LINGER_POLL).await;
+        }
+    }
+
+    /// Waits for the batch in flight, and holds back the next. Pauses take turns with batches.
+    pub async fn pause(&self) -> Pause {
+        let pausing = self.pausing.clone().lock_owned().await;
+        [self.turn.clone().lock_owned().await, pausing]
     }
 
     /// Takes the oldest transaction, and all that may go with it.
     fn take(&self, agent: &Agent) -> Vec<Waiting> {
         let (mut waiting, history) = (self.waiting.lock(), agent.history.lock());
-        waiting.retain(|waiting| history.admits(&waiting.transaction.record.value.ticket));
+        waiting.retain(|waiting| history.admits(waiting.ticket()));
         let (mut taken, mut bytes) = (Vec::<Waiting>::new(), 0);
         for next in std::mem::take(&mut *waiting) {
             let fits = |first: &Waiting| {
@@ -101,27 +156,30 @@ impl Queue {
 pub async fn run(agent: &Arc<Agent>) {
     let (queue, mut head, mut standing) =
         (&agent.queue, agent.head.subscribe(), agent.standing.subscribe());
+    let mut last_round = Duration::ZERO;
     loop {
         if queue.waiting.lock().is_empty() {
             queue.filled.notified().await;
         }
-        let _turn = queue.pause().await;
+        queue.linger(last_round.min(LINGER_MAX)).await;
+        let (_turn, started) = (queue.turn.lock().await, Instant::now());
         let (parent, epoch, taken) = (*head.borrow(), agent.roster().epoch, queue.take(agent));
         if taken.is_empty() {
             continue;
         }
+        let _busy = agent.motions.busy();
         tokio::select! {
             biased;
             _ = head.wait_for(|head| *head != parent) => {}
             _ = standing.wait_for(|standing| standing.roster.epoch != epoch) => {}
             () = certify(agent, batch(epoch, parent, &taken)) => {}
         }
-        // What the log has decided is dropped by the next `take`; the rest collided.
-        let mut waiting = queue.waiting.lock();
-        taken
-            .into_iter()
-            .rev()
-            .for_each(|taken| waiting.push_front(Waiting { alone: true, ..taken }));
+        last_round = started.elapsed();
+        // What the log has not decided collided with another transaction.
+        let (mut waiting, history) = (queue.waiting.lock(), agent.history.lock());
+        for deferred in taken.into_iter().rev().filter(|taken| history.admits(taken.ticket())) {
+            waiting.push_front(Waiting { alone: true, ..deferred });
+        }
     }
 }
 
@@ -129,7 +187,7 @@ fn batch(epoch: Epoch, parent: Head, taken: &[Waiting]) -> Arc<Batch> {
     let entry = |waiting: &Waiting| {
         let record = &waiting.transaction.record.value;
         let on_parent = waiting.started_on == parent.position && !record.blameless;
-        Entry { ticket: record.ticket, transaction: waiting.digest, on_parent }
+        Entry { ticket: record.ticket, transaction: waiting.digest, on_parent, blameless: record.blameless }
     };
     let header = Header { epoch, parent, entries: taken.iter().map(entry).collect() };
     Arc::new(Batch { header, transactions: taken.iter().map(|w| w.transaction.clone()).collect() })

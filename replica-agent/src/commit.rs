@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use anyhow::bail;
-use pgbft_protocol::{Context, Isolation, Setting, Transaction};
+use pgbft_protocol::{Context, Isolation, Transaction};
 
 use crate::{
     agent::Agent,
@@ -16,7 +16,7 @@ use crate::{
     store::{Blobs, Mark},
 };
 
-/// A deadlock with a reader, or a terminated connection, is worth another try.
+/// For errors that may last. One that comes from timing or resources is waited out.
 const ATTEMPTS_MAX: u32 = 8;
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
@@ -40,10 +40,10 @@ pub async fn commit(
             Err(error) => error,
             Ok(open) => {
                 let pid = open.backend.pid();
-                priority.enlist(pid);
-                let Err(error) = open.commit(mark.position, mark.index, &draws).await else {
-                    return Ok(());
-                };
+                priority.enlist_alone(pid);
+                let committed = open.commit(mark.position, mark.index, &draws).await;
+                priority.dismiss(pid);
+                let Err(error) = committed else { return Ok(()) };
                 // The COMMIT may have gone through, and must not be made twice.
                 agent.database.terminate(pid).await?;
                 if agent.database.last_mark_in(&record.context.login.database).await? >= mark {
@@ -52,6 +52,13 @@ pub async fn commit(
                 error
             }
         };
+        if let Broken::Refused(report) = &error && report.is_transient() {
+            // Idle connections may be what fills a role's or a database's limit.
+            agent.database.pool.outdate();
+            tracing::warn!(transaction = %record.ticket.id, %error, "cannot commit yet");
+            tokio::time::sleep(RETRY_PAUSE).await;
+            continue;
+        }
         attempts += 1;
         tracing::warn!(transaction = %record.ticket.id, %error, attempts, "cannot commit");
         if attempts == ATTEMPTS_MAX {
@@ -73,7 +80,7 @@ async fn apply_images(
     tracing::debug!(transaction = %record.ticket.id, "applying row images");
     let backend =
         agent.database.pool.admin(&record.context.login.database, Purpose::Replay).await?;
-    priority.enlist(backend.pid());
+    priority.enlist_alone(backend.pid());
     let context = Context {
         settings: Vec::new(),
         isolation: Isolation::ReadCommitted,
@@ -93,17 +100,15 @@ async fn run_again(
     let record = &transaction.record.value;
     tracing::debug!(transaction = %record.ticket.id, "running a schema change again");
     let backend = agent.database.pool.take(&record.context.login, Purpose::Replay).await?;
-    priority.enlist(backend.pid());
-    // It is decided, so it must finish however slow this replica is.
-    let mut context = record.context.clone();
-    let unlimited = |name: &str| Setting { name: name.into(), value: "0".into() };
-    context.settings.extend(["statement_timeout", "lock_timeout"].map(unlimited));
+    priority.enlist_alone(backend.pid());
+    let context = &record.context;
     let mut open =
-        backend::Transaction::begin(&agent.database, backend, &context, Mode::Replay, None, false);
+        backend::Transaction::begin(&agent.database, backend, context, Mode::Replay, None, false);
     let inputs = Inputs {
         blob: &|blob| agent.blobs.get(blob),
         draws: &transaction.draws,
         check_snapshot: false,
+ decided: true,
     };
     let replayed = replay(&mut open, record, inputs).await?;
     if let Some(error) = replayed.surprise {

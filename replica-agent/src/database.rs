@@ -34,11 +34,9 @@ impl Database {
     pub async fn open(config: &Config, key: [u8; 32]) -> anyhow::Result<(Arc<Self>, Backend)> {
         let home = wait_for_server(config).await;
         // A COMMIT of an earlier run could otherwise land after its mark was looked for.
-        home.batch_execute(
-            "SELECT pg_terminate_backend(pid, 10000) FROM pg_stat_activity
-             WHERE backend_type = 'client backend' AND pid <> pg_backend_pid()",
-        )
-        .await?;
+        let survivors = "SELECT FROM (SELECT pg_terminate_backend(pid, 10000) FROM pg_stat_activity
+            WHERE backend_type = 'client backend' AND pid <> pg_backend_pid()) s(gone) WHERE NOT gone";
+        while !home.query(survivors, &[]).await?.is_empty() {}
         // The home database comes last, so its schema shows that the templates have theirs.
         let installed = home.query_one("SELECT to_regnamespace('pg_bft') IS NOT NULL", &[]).await?;
         if !installed.try_get::<_, bool>(0)? {
@@ -104,7 +102,8 @@ impl Database {
         let sql = format!(
             "SELECT pg_terminate_backend(pid, 10000) FROM pg_stat_activity WHERE pid = {pid}"
         );
-        self.query(HOME, &sql).await.map(drop)
+        while !self.query(HOME, &sql).await?.is_empty() {}
+        Ok(())
     }
 
     /// Each pair is one of `pids`, and a process whose lock it waits for.

@@ -21,8 +21,14 @@ impl Priority {
         self.0.lock().insert(pid, false);
     }
 
-    pub fn gave_way(&self, pid: u32) -> bool {
-        self.0.lock().get(&pid) == Some(&true)
+    /// Call as soon as its connection may serve anything else. Returns whether it gave way.
+    pub fn dismiss(&self, pid: u32) -> bool {
+        self.0.lock().remove(&pid) == Some(true)
+    }
+
+    /// Makes `pid` the only one, so that it never gives way.
+    pub fn enlist_alone(&self, pid: u32) {
+        *self.0.lock() = HashMap::from([(pid, false)]);
     }
 
     /// Runs `work`, and clears the way for the processes that it enlists.
@@ -45,11 +51,11 @@ impl Priority {
     async fn clear_the_way(&self, database: &Database) -> Result<(), Broken> {
         let pids: Vec<u32> = self.0.lock().keys().copied().collect();
         for (waiter, blocker) in database.blockers(&pids).await? {
-            let blocker_gave_way = self.0.lock().get(&blocker).copied();
-            let loser = match blocker_gave_way {
-                None => blocker,
-                Some(true) => continue,
-                Some(false) => {
+            let gave_way = |pid| self.0.lock().get(&pid).copied();
+            let loser = match (gave_way(waiter), gave_way(blocker)) {
+                (None | Some(true), _) | (_, Some(true)) => continue,
+                (_, None) => blocker,
+                (_, Some(false)) => {
                     self.0.lock().insert(waiter, true);
                     waiter
                 }

@@ -15,6 +15,8 @@ pub struct Inputs<'a> {
     pub blob: &'a (dyn Fn(&Blob) -> io::Result<Spool> + Sync),
     pub draws: &'a [Draws],
     pub check_snapshot: bool,
+    /// It has committed elsewhere, so it must finish however slow this replica is.
+    pub decided: bool,
 }
 
 pub struct Replayed {
@@ -44,6 +46,10 @@ pub async fn replay(
     for pipeline in steps.split_inclusive(|(_, (_, expect))| matches!(expect, Expect::Error(_))) {
         for (place, (index, (step, _))) in pipeline.iter().enumerate() {
             let copy = step.copy().map(inputs.blob).transpose()?;
+            // The first step of a later pipeline finds the transaction failed.
+            if inputs.decided && (place > 0 || replayed.replies.is_empty()) {
+                transaction.queue_no_timeouts();
+            }
             if *step == Step::Seal && inputs.check_snapshot {
                 transaction.queue_snapshot_check();
             }

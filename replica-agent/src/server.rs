@@ -201,6 +201,10 @@ impl ProxyLink<'_> {
                     agent.submit(&LogEntry::Abort(ticket));
                 }
             }
+            Request::Report => {
+                let _ = responder.link.try_send(&Response::View(agent.view()));
+                responder.post(Reply::Reported);
+            }
             Request::Ask(ticket) => self.ask(&ticket, responder),
             Request::Complain(epoch) if epoch == agent.roster().epoch => {
                 agent.motions.complain(epoch)

@@ -12,12 +12,12 @@ use pgbft_protocol::{
     At, Blob, Context, DRAWS_BYTES_MAX, Digest, Draws, Epoch, Expect, Position, RECORD_BYTES_MAX,
     Record, Signed, Step, WriteSet,
 };
-use tokio::sync::{Notify, OwnedMutexGuard, OwnedSemaphorePermit, mpsc};
+use tokio::sync::{Notify,  OwnedSemaphorePermit, mpsc};
 
 use crate::{
     agent::{Agent, Held},
     backend::{Broken, Mode, Purpose, StepResult, Transaction},
-    batcher::Waiting,
+    batcher::{Pause, Unsigned, Waiting},
     pins::Snapshot,
     reads::locate,
     replay::{Inputs, changes_schema, replay},
@@ -50,6 +50,7 @@ pub type Queued = (Command, OwnedSemaphorePermit);
 
 struct Speculation<'a> {
     agent: &'a Agent,
+    unsigned: Unsigned<'a>,
     context: Context,
     snapshot: Option<Arc<Snapshot>>,
     transaction: Transaction,
@@ -99,6 +100,7 @@ async fn speculate(
     let (name, pid) = (snapshot.as_ref().map(|snapshot| snapshot.name.as_str()), backend.pid());
     let speculation = Speculation {
         agent,
+        unsigned: agent.queue.expect(),
         transaction: Transaction::begin(
             &agent.database,
             backend,
@@ -128,7 +130,7 @@ async fn speculate(
 }
 
 /// Lets batching go on early if `pid` waits for a lock, whose holder may be waiting for a batch.
-async fn hold_pause<T>(agent: &Agent, pause: Option<OwnedMutexGuard<()>>, pid: u32) -> T {
+async fn hold_pause<T>(agent: &Agent, pause: Option<Pause>, pid: u32) -> T {
     let since = Instant::now();
     while pause.is_some() && since.elapsed() < PAUSE_MAX {
         tokio::time::sleep(PAUSE_LOCK_POLL).await;
@@ -181,13 +183,14 @@ impl Speculation<'_> {
         self.transaction.end_step(true);
         let result = read_cancellably(&mut self.transaction, &step, &mut relay, cancel).await?;
         self.busy += started.elapsed();
+        self.unsigned.note_step();
         self.draws_bytes += result.draws.len();
         if self.draws_bytes > DRAWS_BYTES_MAX
             || self.upload_bytes > self.agent.cluster.transaction_bytes_max
         {
             return Err(Broken::Refused(Report::transaction_too_large()));
         }
-        if !result.draws.is_empty() {
+        if !result.draws.is_empty() && result.expect() != Expect::Skip {
             self.draws.push(Draws { step: self.ran.len() as u32, lines: result.draws.clone() });
         }
         self.ran.push((Digest::of("step", &step), result.expect()));
@@ -244,7 +247,7 @@ impl Speculation<'_> {
             self.transaction.return_to_savepoint().await?;
         }
         let inputs =
-            Inputs { blob: &|blob| uploaded(uploads, blob), draws: &[], check_snapshot: false };
+            Inputs { blob: &|blob| uploaded(uploads, blob), draws: &[], check_snapshot: false, decided: false };
         let replayed = replay(&mut self.transaction, record, inputs).await?;
         let draws_bytes: usize = replayed.draws.iter().map(|draws| draws.lines.len()).sum();
         if !replayed.replies_match || draws_bytes > DRAWS_BYTES_MAX {

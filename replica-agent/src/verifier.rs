@@ -32,6 +32,7 @@ const RECENT_BYTES_MAX: usize = 64 << 20;
 /// that is slow only on followers cannot stop all commits.
 const REPLAY_TIME_BASE: Duration = Duration::from_secs(10);
 const REPLAY_TIME_FACTOR: u32 = 20;
+const REPLAY_TIME_MAX: Duration = Duration::from_secs(3600);
 
 pub struct Proposal {
     pub batch: Arc<Batch>,
@@ -85,6 +86,10 @@ impl Proposals {
 pub async fn verify(agent: &Agent, Proposal { batch, responder }: Proposal) -> Vec<Verdict> {
     let (priority, coordinator) = (Priority::default(), agent.roster().coordinator);
     let replays = async {
+        if !batch.transactions.iter().all(|transaction| transaction.record.is_authorised(&agent.cluster)) {
+            agent.drop_message("a record that no proxy signed for that role");
+            return vec![Verdict::Unable; batch.transactions.len()];
+        }
         for blob in batch.transactions.iter().flat_map(|transaction| transaction.blobs()) {
             if !fetch::blob_from(agent, coordinator, blob).await {
                 return vec![Verdict::Unable; batch.transactions.len()];
@@ -100,7 +105,7 @@ pub async fn verify(agent: &Agent, Proposal { batch, responder }: Proposal) -> V
     let replays = priority.escort(&agent.database, replays);
     let (stored, forged, mut verdicts) =
         tokio::join!(agent.batches.put(batch.clone(), true), forged_draws(agent, &batch), replays);
-    for index in forged {
+    for index in forged.into_iter().chain(lost(agent, &batch)) {
         verdicts[index] = Verdict::Unable;
     }
     match stored {
@@ -118,6 +123,18 @@ pub async fn verify(agent: &Agent, Proposal { batch, responder }: Proposal) -> V
         }
     }
     verdicts
+}
+
+/// The transactions that matched but have been ended since, by a timeout or by client SQL. Another
+/// may then have taken their locks, so they were never shown to be free of conflict. A server
+/// reports the end before it frees the locks.
+fn lost(agent: &Agent, batch: &Batch) -> Vec<usize> {
+    let mut held = agent.held.lock();
+    let mut is_lost = |entry: &Entry| {
+        let lost = held.get_mut(&entry.transaction).is_some_and(|held| !held.transaction.backend.is_quiet());
+        lost && held.remove(&entry.transaction).is_some()
+    };
+    (0..batch.transactions.len()).filter(|index| is_lost(&batch.header.entries[*index])).collect()
 }
 
 /// The transactions whose sequence values a correct coordinator could not have drawn.
@@ -156,10 +173,12 @@ async fn judge(
     let mut pid = None;
     let checked =
         check(agent, batch, entry, transaction, priority, &mut pid).instrument(span.clone());
-    let checked = tokio::time::timeout(REPLAY_TIME_BASE + busy * REPLAY_TIME_FACTOR, checked).await;
+    let checked = tokio::time::timeout(REPLAY_TIME_MAX.min(REPLAY_TIME_BASE + busy * REPLAY_TIME_FACTOR), checked).await;
+    let is_held = agent.held.lock().contains_key(&entry.transaction);
+    let gave_way = pid.is_some_and(|pid| !is_held && priority.dismiss(pid));
     let verdict = match checked.unwrap_or(Err(Broken::Other("it took too long"))) {
         Ok(verdict) => verdict,
-        Err(_) if pid.is_some_and(|pid| priority.gave_way(pid)) => Verdict::Collided,
+        Err(_) if gave_way => Verdict::Collided,
         Err(reason) => {
             tracing::info!(transaction = %entry.ticket.id, %reason, "cannot replay");
             Verdict::Unable
@@ -178,10 +197,6 @@ async fn check(
     pid: &mut Option<u32>,
 ) -> Result<Verdict, Broken> {
     let record = &transaction.record.value;
-    if !transaction.record.is_authorised(&agent.cluster) {
-        agent.drop_message("a record that no proxy signed for that role");
-        return Err(Broken::Other("the record is not authorised"));
-    }
     if !record.clocks_are_plausible(Clock::of(std::time::SystemTime::now())) {
         return Err(Broken::Other("its clock is in the future, or too old"));
     }
@@ -207,7 +222,7 @@ async fn check(
         backend::Transaction::begin(&agent.database, backend, context, Mode::Replay, name, false);
     let check_snapshot = snapshot.as_ref().is_some_and(|s| agent.is_rewritten_since(s.position));
     let inputs =
-        Inputs { blob: &|blob| agent.blobs.get(blob), draws: &transaction.draws, check_snapshot };
+        Inputs { blob: &|blob| agent.blobs.get(blob), draws: &transaction.draws, check_snapshot, decided: false };
     let replayed = replay(&mut open, record, inputs).await?;
     if let Some(error) = replayed.surprise.filter(pgbft_frames::Report::is_transient) {
         return if error.code() == b"40P01" {

@@ -129,7 +129,10 @@ impl Collector {
                 b't' => answer.parameters = Some(frame),
                 b'T' | b'n' => answer.description = Some(frame),
                 b'G' | b'H' => answer.copy = Some(frame),
-                b'D' | b'd' | b'N' => self.body.write(frame.bytes())?,
+                b'D' | b'd' => self.body.write(frame.bytes())?,
+ // Only the fields that were hashed.
+ b'N' => self.body.write(Report::parse(&frame).frame(b'N').bytes())?,
+ b'c' => {}
                 b'C' | b'I' => answer.end = End::Complete(frame),
                 b'E' => answer.end = End::Error(Report::parse(&frame)),
                 b'S' => {
@@ -143,7 +146,7 @@ impl Collector {
                     }
                     answer.changes.push(change);
                 }
-                _ => {}
+                _ => return Err(io::Error::other("the reply has a frame of an unknown kind")),
             }
         }
         Ok(())

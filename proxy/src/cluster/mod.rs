@@ -162,7 +162,7 @@ impl Replicas {
     }
 
     fn complain(&self, epoch: Epoch) {
-        tracing::warn!(%epoch, "the coordinator does not serve this proxy");
+        tracing::info!(%epoch, "complaining that the coordinator keeps this proxy waiting");
         self.tell_all(&Request::Complain(epoch));
     }
 

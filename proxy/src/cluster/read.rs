@@ -151,7 +151,7 @@ impl Replicas {
             .into_iter()
             .for_each(|follower| round.ask(self, follower, &request, None));
 
-        round.listen(|round| !round.heard.is_empty()).await;
+        round.listen(|round| !round.heard.is_empty() || round.excuse.is_some()).await;
         let servable =
             |round: &Round| self.agreed(round).or_else(|| self.server_fact(read, round, &roster));
         round.listen_briefly(GRACE_NEEDED, |round| servable(round).is_some()).await;
@@ -171,7 +171,14 @@ impl Replicas {
                 && other.answer.digest != answer.digest
                 && !roster.suspects.contains(&other.replica)
         };
-        (read.blameless || !round.heard.iter().any(contradicts)).then(|| self.serve(round, chosen))
+        if !read.blameless && round.heard.iter().any(contradicts) {
+            return None;
+        }
+        let trusted = |other: &&Heard| other.answer.digest == answer.digest && !roster.suspects.contains(&other.replica);
+        let newest = round.heard.iter().filter(trusted).map(|heard| (heard.answer.position, heard.replica)).max();
+        let mut floor = self.floor.lock();
+        floor.claimed = floor.claimed.max(newest);
+        Some(self.serve(round, chosen))
     }
 
     async fn read_everywhere(&self, read: &Read<'_>, pin: &Pin) -> Result<Answer, Report> {
@@ -247,13 +254,6 @@ impl Replicas {
         let verified = Self::support(&round, &round.heard[chosen]) >= self.cluster.witnesses();
         if !verified {
             self.metrics.count(Counter::UnverifiedAnswers);
-        }
-        let digest = round.heard[chosen].answer.digest;
-        let agreeing = round.heard.iter().filter(|heard| heard.answer.digest == digest);
-        let newest = agreeing.map(|heard| (heard.answer.position, heard.replica)).max();
-        let mut floor = self.floor.lock();
-        if newest.map(|(position, _)| position) > floor.claimed.map(|(position, _)| position) {
-            floor.claimed = newest;
         }
         let attested = round.heard.iter().filter(|heard| heard.answer.catalog_only).count()
             >= self.cluster.witnesses();

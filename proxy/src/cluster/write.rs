@@ -10,7 +10,7 @@ use pgbft_protocol::{
 use pgbft_transport::Call;
 use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep};
 
-use super::{Answer, Replicas, answer::Collector};
+use super::{Answer, Pin, Replicas, answer::Collector};
 use crate::{client::Cancel, errors, metrics::Counter};
 
 /// Leaves room in a record for its context.
@@ -109,7 +109,7 @@ struct Open {
     call: Call,
     coordinator: ReplicaId,
     epoch: Epoch,
-    /// The position that the coordinator last named.
+    /// The highest position that the coordinator has, by its word or by what it was asked to see.
     position: Position,
 }
 
@@ -133,9 +133,7 @@ impl Writer {
 
     /// Runs a step on the coordinator. If that is lost, the transaction runs again on the next,
     /// and goes on if every reply is the same. `copy` is the data that the step names.
-    pub async fn run(
-        &mut self,
-        step: Step,
+    pub async fn run(&mut self, mut step: Step,
         copy: Option<Spool>,
         cancel: &Cancel,
     ) -> Result<Answer, Interrupted> {
@@ -143,6 +141,9 @@ impl Writer {
             return Err(Report::transaction_too_large().into());
         }
         let copy = copy.filter(|_| matches!(step.copy(), Some(Blob::Stored { .. })));
+        if cancel.is_requested() {
+            return Err(errors::cancelled().into());
+        }
         let mut reason = String::new();
         for attempt in 0..REOPENINGS_MAX {
             let answered = match self.reopen(cancel).await? {
@@ -154,6 +155,16 @@ impl Writer {
             };
             match answered {
                 Ok((open, answer)) => {
+                    // A coordinator could hide behind errors that nobody can verify.
+                    let expected = cancel.is_requested() || answer.copy.is_some() || answer.has_code("55P03");
+                    if answer.expect() == Expect::Skip && !expected {
+                        self.replicas.note_outcome(open.epoch, false);
+                    }
+                    if let Step::Run(statement) = &mut step && statement.server_facts {
+                        // What outlives the answer must be verified, whatever it asked for.
+                        statement.server_facts = answer.changes.is_empty();
+                        self.replicas.metrics.count(Counter::UnverifiedAnswers);
+                    }
                     self.open = Some(open);
                     self.script.push(step, answer.expect(), copy);
                     return Ok(answer);
@@ -164,6 +175,8 @@ impl Writer {
             tracing::debug!(?reason, attempt, "lost a transaction's coordinator");
             match attempt {
                 0 => {}
+                // It may be "behind" a position that a faulty reader named, which this exposes.
+                1 => drop(cancel.or_else(Pin::order(&self.replicas, &self.context.login.database)).await),
                 3 => self.replicas.depose().await,
                 _ => sleep(REOPEN_PAUSE * attempt).await,
             }
@@ -179,10 +192,11 @@ impl Writer {
         let (replicas, context) = (&self.replicas, self.context.clone());
         let roster = cancel.or_else(replicas.coordinator()).await?;
         let (call, coordinator, epoch) = (replicas.links.call(), roster.coordinator, roster.epoch);
-        let at = self.snapshot.map_or_else(|| At::Least(replicas.floor()), At::Pinned);
+        let floor = replicas.floor();
+ let at = self.snapshot.map_or(At::Least(floor), At::Pinned);
         tracing::debug!(transaction = %call.id(), %coordinator, "opening");
         call.post(coordinator, &Request::Open { epoch, context, at, on_head: self.on_head });
-        let mut open = Open { call, coordinator, epoch, position: Position(0) };
+        let mut open = Open { call, coordinator, epoch, position: self.snapshot.unwrap_or(floor) };
 
         self.script = std::mem::take(&mut self.script).without_skipped();
         let mut copies = self.script.copies.iter().peekable();
@@ -201,10 +215,16 @@ impl Writer {
         Ok(Ok(open))
     }
 
+    /// Whether a coordinator holds it. After an error of the proxy's own, none may.
+    pub fn is_open(&self) -> bool {
+        self.open.is_some()
+    }
+
     /// Has the replicas confirm every reply. If the last step was a seal that succeeded, that
     /// commits the transaction.
     pub async fn certify(mut self) -> Result<(), Interrupted> {
-        if self.script.steps.iter().all(|(_, expect)| *expect == Expect::Skip) {
+        let silent = |(step, expect): &(Step, Expect)| *expect == Expect::Skip || matches!(step, Step::Tick(_));
+ if self.script.steps.iter().all(silent) {
             return Ok(());
         }
         let mut open = self.open.take().ok_or(Interrupted::Rejected(Failure::Lapsed))?;
@@ -242,7 +262,10 @@ impl Writer {
                 replicas.metrics.count(Counter::Rejections);
                 Err(Interrupted::Rejected(failure))
             }
-            Outcome::Forgotten => Err(errors::outcome_unknown().into()),
+            Outcome::Forgotten => {
+                replicas.note_outcome(ticket.epoch, false);
+                Err(errors::outcome_unknown().into())
+            }
         }
     }
 }
@@ -261,6 +284,9 @@ impl Open {
             let mut copy = copy.unwrap_or_default();
             while let Some(chunk) = copy.next(CHUNK_BYTES).map_err(|error| error.to_string())? {
                 call.send(coordinator, &Request::Upload(chunk)).await;
+            }
+            if cancel.is_requested() && step.copy().is_some() {
+                return Err("the client cancelled it".into());
             }
             call.send(coordinator, &Request::Step(step.clone())).await;
             let order =
@@ -292,7 +318,7 @@ impl Open {
             answer = exchange => answer?,
             () = replicas.roster_becomes(|roster| roster.epoch > epoch) => return Err("its epoch ended".into()),
         };
-        self.position = answer.position;
+        self.position = self.position.max(answer.position);
         Ok(answer)
     }
 
@@ -317,15 +343,14 @@ impl Open {
                     cluster.replica_ids().for_each(|replica| self.call.tell(replica, &Request::Ask(ticket)));
                     abort.iter().for_each(|abort| replicas.tell_all(abort));
                     if asked % ASKS_PER_COMPLAINT == 0 {
-                        replicas.complain(ticket.epoch);
+                        replicas.complain(replicas.roster().map_or(ticket.epoch, |roster| roster.epoch));
                     }
                 }
             }
             let Some(agreed) = agreed(&outcomes, cluster.witnesses()) else { continue };
             // Other proxies' reads are fresh because the coordinator commits before anyone is told.
             let coordinator_lags = matches!(agreed, Outcome::Committed(_))
-                && outcomes[self.coordinator.index()].is_none()
-                && replicas.roster().is_some_and(|roster| roster.epoch == self.epoch);
+                && replicas.roster().is_none_or(|roster| outcomes[roster.coordinator.index()].is_none());
             if !coordinator_lags {
                 return agreed;
             }

@@ -7,7 +7,7 @@ use pgbft_sql::Modes;
 use super::{Session, Stop, query::Query, transaction::Savepoint};
 use crate::{cluster::Answer, errors};
 
-const SAVEPOINTS_MAX: usize = 100_000;
+const SAVEPOINTS_BYTES_MAX: usize = 32 << 20;
 
 impl Session {
     pub(super) fn begin(&mut self, modes: Modes, start: bool) -> Result<Answer, Stop> {
@@ -94,13 +94,18 @@ impl Session {
         if !self.in_block() {
             return Err(errors::needs_block("SAVEPOINT").into());
         }
-        if self.transaction().savepoints.len() == SAVEPOINTS_MAX {
+        let settings = self.state.settings.clone();
+        let last = self.transaction().savepoints.last();
+        let shared = last.is_some_and(|last| last.settings.is_shared_with(&settings));
+        let own = size_of::<Savepoint>() + name.len() + if shared { 0 } else { settings.bytes() };
+        let bytes = last.map_or(0, |last| last.bytes) + own;
+        if bytes > SAVEPOINTS_BYTES_MAX {
             return Err(errors::too_many("savepoints").into());
         }
         let answer = self.mirror_command(query.sql.clone(), "SAVEPOINT").await?;
-        let (settings, transaction) = (self.state.settings.clone(), self.transaction());
-        let read_only = transaction.modes.read_only;
-        transaction.savepoints.push(Savepoint { name: name.into(), settings, read_only });
+        let transaction = self.transaction();
+ let read_only = transaction.modes.read_only;
+        transaction.savepoints.push(Savepoint { name: name.into(), settings, read_only, bytes });
         Ok(answer)
     }
 

@@ -13,7 +13,8 @@ use pgbft_sql::Kind;
 use super::{
     Session, Stop,
     query::{Query, without_internals},
-    state::{Prepared, State},
+    settings::IS_SUPERUSER,
+ state::{Prepared, State},
 };
 use crate::{
     client::Arguments,
@@ -249,7 +250,7 @@ impl Session {
             script.blameless |= query.is_blameless();
             script.note(Step::Run(Statement { reusable: false, ..statement }), expect);
         } else if answer.error().is_none() {
-            for change in &answer.changes {
+            for change in answer.changes.iter().filter(|change| change.setting.name != IS_SUPERUSER) {
                 self.mirror(Step::Set(change.setting.clone()), &Answer::default()).await?;
             }
         }
@@ -291,7 +292,7 @@ impl Session {
                 ..answer
             });
         }
-        let local = matches!(query.kind(), Kind::Set { local: true, .. });
+        let local = matches!(query.kind(), Kind::Set { local: true, .. } | Kind::Reset { local: true, .. });
         for change in std::mem::take(&mut answer.changes) {
             self.transaction().pristine = false;
             self.state.settings.set(Change { local: change.local || local, ..change })?;
@@ -307,8 +308,11 @@ impl Session {
         names: &[String],
         local: bool,
     ) -> Result<Answer, Stop> {
+        if names.iter().any(|name| name == "role") {
+            statement.watch.push(IS_SUPERUSER.into());
+        }
         if matches!(query.kind(), Kind::Set { .. }) {
-            statement.watch = names.to_vec();
+            statement.watch.extend_from_slice(names);
             return self.ask(query, statement).await;
         }
         // A value that can no longer be set must not stand in the way of its own RESET.

@@ -26,8 +26,8 @@ use crate::{
 
 #[derive(Default)]
 pub struct Owed {
-    /// The name of the statement.
-    parse: Option<Bytes>,
+    /// Of the unnamed statement.
+ parse: bool,
     bind: bool,
     describe: bool,
 }
@@ -46,10 +46,10 @@ impl Session {
     /// Sends the acknowledgements of the messages that succeeded.
     pub(super) fn settle(&mut self, parsed: bool, bound: bool) {
         let owed = std::mem::take(&mut self.owed);
-        match owed.parse {
-            Some(_) if parsed => self.output.tag(b'1'),
-            Some(name) => drop(self.state.prepared.remove(&name)),
-            None => {}
+        match (owed.parse, parsed) {
+            (true, true) => self.output.tag(b'1'),
+            (true, false) => drop(self.state.prepared.remove(b"")),
+            (false, _) => {}
         }
         if owed.bind && bound {
             self.output.tag(b'2');
@@ -76,13 +76,14 @@ impl Session {
         }
         self.state.prepared.remove(name);
         let mut prepared = Prepared { query: Arc::new(query), description: None };
-        let fused = matches!(self.upcoming(0), Some(Message::Bind { portal, statement, .. })
+        // A named statement is always described, since later runs must keep to that description.
+ let fused = name.is_empty() && matches!(self.upcoming(0), Some(Message::Bind { portal, statement, .. })
             if statement == name && self.executes_at(1, portal));
         if !fused {
             prepared.description = Some(self.description(&prepared).await?);
         }
         self.state.prepared.put(name, prepared)?;
-        self.owed.parse = Some(name.clone());
+        self.owed.parse = true;
         if !fused {
             self.settle(true, true);
         }
@@ -239,10 +240,11 @@ impl Session {
         if Some(count) == rows_max {
             self.output.tag(b's');
         } else {
-            // A SELECT's tag counts only the rows of this Execute.
-            let mut last = match answer.command().starts_with(b"SELECT") {
-                true => Answer::tag(&format!("SELECT {count}")),
-                false => Answer::local(answer.end.clone()),
+            // A tag counts only the rows of this Execute.
+            let tag = String::from_utf8_lossy(answer.command());
+            let mut last = match tag.rsplit_once(' ').filter(|(_, rows)| rows.parse::<u64>().is_ok()) {
+                Some((command, _)) => Answer::tag(&format!("{command} {count}")),
+                None => Answer::local(answer.end.clone()),
             };
             self.present(&mut last)?.iter().for_each(|frame| self.output.frame(frame));
         }

@@ -30,6 +30,8 @@ const KNOWN: [&str; 15] = [
     "default_transaction_deferrable",
 ];
 const REPORTED: usize = 13;
+/// It follows the role, so it is tracked and reported but never set.
+pub const IS_SUPERUSER: &str = "is_superuser";
 
 /// What the session has set, in the order in which it must be set again. Cheap to clone.
 #[derive(Clone, Default, PartialEq, Eq)]
@@ -45,9 +47,7 @@ impl Settings {
         if setting.name == "seed" || setting.name.starts_with("transaction_") {
             return Ok(());
         }
-        let all = self.current.iter().chain(self.lasting.iter()).chain([&setting]);
-        if all.map(|setting| setting.name.len() + setting.value.len() + 8).sum::<usize>()
-            > SETTINGS_BYTES_MAX
+        if self.bytes() + setting.name.len() + setting.value.len() > SETTINGS_BYTES_MAX
         {
             return Err(errors::too_many("settings"));
         }
@@ -57,6 +57,16 @@ impl Settings {
         }
         Arc::make_mut(&mut self.current).push(setting);
         Ok(())
+    }
+
+    pub fn bytes(&self) -> usize {
+        let bytes = |setting: &Setting| setting.name.len() + setting.value.len() + size_of::<Setting>();
+        self.current.iter().chain(self.lasting.iter()).map(bytes).sum()
+    }
+
+    /// Whether the two are one in memory.
+    pub fn is_shared_with(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.current, &other.current) && Arc::ptr_eq(&self.lasting, &other.lasting)
     }
 
     pub fn reset(&mut self, name: &str, local: bool) {
@@ -70,7 +80,7 @@ impl Settings {
     pub fn resettable(&self) -> Vec<String> {
         let mut names: Vec<_> =
             self.current.iter().chain(self.lasting.iter()).map(|s| s.name.clone()).collect();
-        names.retain(|name| name != "role" && name != "session_authorization");
+        names.retain(|name| !["role", "session_authorization", IS_SUPERUSER].contains(&name.as_str()));
         names.sort();
         names.dedup();
         names

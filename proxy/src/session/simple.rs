@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use pgbft_frames::Frame;
+use pgbft_sql::Kind;
 
 use super::{Item, Session, Stop, query::Query, state::Prepared};
 use crate::{
@@ -66,6 +67,10 @@ impl Session {
     ) -> Result<(), Stop> {
         let prepared = Prepared { query: query.clone(), description: None };
         let mut answer = self.execute(&prepared, &Arguments::NONE, alone).await?;
+        // PostgreSQL checks an EXECUTE's arguments before it describes the rows.
+        if matches!(query.kind(), Kind::Execute { .. }) && answer.has_code("42601") {
+            answer.description = None;
+        }
         if let Some(description) = answer.description.as_ref().filter(|frame| frame.tag() == b'T') {
             self.output.frame(description);
         }

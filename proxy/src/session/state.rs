@@ -10,7 +10,7 @@ use crate::{client::Arguments, cluster::Answer, errors};
 
 const NAMES_MAX: usize = 16_384;
 /// The most that a session's prepared statements may hold in memory, and the most for its portals.
-const NAMED_BYTES_MAX: usize = 96 << 20;
+const NAMED_BYTES_MAX: usize = 128 << 20;
 
 /// Cheap to clone, so that a transaction can be taken back to run again.
 #[derive(Clone, Default)]
@@ -47,8 +47,8 @@ pub trait Weigh {
 impl Weigh for Prepared {
     const WHAT: &str = "prepared statements";
     fn bytes(&self) -> usize {
-        2 * self.query.text.len()
-            + self.description.as_ref().map_or(0, |(_, rows)| rows.body().len())
+        let described = self.description.iter().map(|(types, rows)| types.body().len() + rows.body().len());
+        3 * self.query.text.len() + size_of_val(&self.query.types[..]) + described.sum::<usize>()
     }
 }
 

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use pgbft_frames::{Spool, digest::ReplyHasher};
 use pgbft_protocol::{Clock, Context, Expect, Isolation, Order, Statement, Step};
 
-use super::{ATTEMPTS_BEFORE_PAUSING, Session, Stop, query::without_internals, settings::Settings};
+use super::{ATTEMPTS_BEFORE_PAUSING, Session, Stop, query::without_internals, settings::{IS_SUPERUSER, Settings}};
 use crate::{
     client::Arguments,
     cluster::{Answer, End, Pin, Script, Writer},
@@ -28,6 +28,8 @@ pub struct Savepoint {
     pub name: Vec<u8>,
     pub settings: Settings,
     pub read_only: bool,
+ /// What this savepoint and those before it hold in memory.
+ pub bytes: usize,
 }
 
 pub struct Transaction {
@@ -117,7 +119,7 @@ impl Session {
         let Transaction { modes, clock, seed, .. } = *self.transaction();
         Context {
             login,
-            settings: settings.current.to_vec(),
+            settings: settings.current.iter().filter(|setting| setting.name != IS_SUPERUSER).cloned().collect(),
             isolation: modes.isolation,
             clock,
             seed,
@@ -234,9 +236,16 @@ impl Session {
         match &mut self.transaction {
             Some(transaction) if transaction.explicit => {
                 transaction.failed = true;
+                let savepoint = transaction.savepoints.last().map(|savepoint| &savepoint.settings);
+                self.state.settings = savepoint.unwrap_or(&transaction.settings_at_start).clone();
                 if transaction.savepoints.is_empty() {
                     (transaction.writer, transaction.pin) = (None, None);
                 }
+            }
+            Some(Transaction { writer: Some(writer), .. }) if !writer.is_open() => {
+                // Nothing can vouch for what is withheld.
+                self.output.take_back();
+                self.finish(false);
             }
             Some(_) => {
                 self.certify().await?;

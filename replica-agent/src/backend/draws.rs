@@ -23,7 +23,7 @@ struct Run {
 }
 
 impl DrawLog {
-    /// Takes a notice's message. Client SQL can forge one, but followers check every draw.
+    /// Takes the message of a notice that reports a draw.
     pub fn add(&mut self, message: &[u8]) -> Option<()> {
         let (value, name) = std::str::from_utf8(message).ok()?.split_once(' ')?;
         let value: i64 = value.parse().ok()?;

@@ -27,7 +27,7 @@ const IDLE_TIME_MAX: Duration = Duration::from_secs(120);
 const WAIT_MAX: Duration = Duration::from_secs(30);
 
 /// A database's owner can change its defaults, so the agent's own connections state theirs.
-const ADMIN_OPTIONS: [(&str, &str); 10] = [
+const ADMIN_OPTIONS: [(&str, &str); 11] = [
     ("application_name", "pgbft agent"),
     ("client_encoding", "UTF8"),
     ("default_transaction_isolation", "read committed"),
@@ -37,6 +37,8 @@ const ADMIN_OPTIONS: [(&str, &str); 10] = [
     ("lock_timeout", "0"),
     ("role", "none"),
     ("search_path", "pg_catalog"),
+    // Changing it for each set of row images would throw away the connection's plans.
+    ("session_replication_role", "replica"),
     ("statement_timeout", "0"),
 ];
 
@@ -205,13 +207,14 @@ impl Drop for Backend {
             // Closing the socket alone would leave the statement running, with its locks.
             return self.canceller()();
         }
-        let Some(mut pooled) = self.pooled.take().filter(|_| self.reusable) else { return };
+        let reusable = self.reusable && self.is_quiet();
+ let Some(mut pooled) = self.pooled.take().filter(|_| reusable) else { return };
         if !pooled.connection.in_transaction() {
             return self.pool.keep(pooled);
         }
         let (pool, share) = (self.pool.clone(), self.share.take());
         spawn_if_running(async move {
-            pooled.connection.queue_query(super::transaction::ROLLBACK);
+            pooled.connection.queue_query("ROLLBACK");
             if pooled.connection.finish().await.is_ok() {
                 pool.keep(pooled);
             }

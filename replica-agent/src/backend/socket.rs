@@ -40,8 +40,8 @@ impl Socket {
 
     /// Whether the server has said nothing since the last reply. A goodbye is something.
     pub fn is_quiet(&mut self) -> bool {
-        let waiting = |error: io::Error| error.kind() == io::ErrorKind::WouldBlock;
-        self.incoming.is_empty() && self.stream.try_read(&mut [0]).is_err_and(waiting)
+        
+        self.fill().is_ok() && self.incoming.is_empty()
     }
 
     /// Cancel-safe.

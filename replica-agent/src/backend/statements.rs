@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use pgbft_frames::Report;
 use pgbft_protocol::Digest;
 
 const STATEMENTS_MAX: usize = 256;
@@ -43,4 +44,16 @@ impl Statements {
 
 fn name(serial: u64) -> String {
     format!("pgbft:{serial}")
+}
+
+/// Each connection names a kept statement differently, so errors call it the unnamed one.
+pub fn without_name(error: Report) -> Report {
+    let message = String::from_utf8_lossy(error.message()).into_owned();
+    match message.split_once("\"pgbft:").filter(|_| error.code() == b"08P01") {
+        Some((before, after)) => {
+            let after = after.trim_start_matches(|c: char| c.is_ascii_digit());
+            error.with(b'M', format!("{before}\"{after}"))
+        }
+        None => error,
+    }
 }

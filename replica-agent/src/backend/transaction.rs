@@ -14,13 +14,13 @@ use pgbft_frames::{
 };
 use pgbft_protocol::{Context, Digest, Expect, Isolation, Position, Setting, Statement, Step};
 
-use super::{Backend, Broken, Function, connection::Label, draws::DrawLog};
+use super::{Backend, Broken, Function, connection::Label, statements, draws::DrawLog};
 use crate::database::Database;
 
-/// Both also discard what would otherwise reach the connection's next transaction.
-const COMMIT: &str = "COMMIT; SET SESSION AUTHORIZATION DEFAULT; RESET ROLE; RESET ALL;
-    UNLISTEN *; DISCARD SEQUENCES";
-pub(super) const ROLLBACK: &str = "ROLLBACK; DISCARD SEQUENCES";
+/// Also discards what would otherwise reach the connection's next transaction.
+const COMMIT: &str = "COMMIT; SET SESSION AUTHORIZATION DEFAULT; RESET ROLE; RESET ALL; UNLISTEN *";
+/// A client can raise the notice of a draw too, but not from inside this function.
+const DRAW_CONTEXT: &[u8] = b"PL/pgSQL function pg_bft.next_value(";
 
 const REFUSE_TRANSACTION_CONTROL: &[u8] = b"DO $$BEGIN RAISE SQLSTATE '0A000' USING
     MESSAGE = 'only the cluster may begin or end a transaction'; END$$";
@@ -190,7 +190,9 @@ impl Transaction {
         let backend = &mut *self.backend;
         let prepare = statement.prepared.as_ref().and_then(|prepared| prepared.sql.as_ref());
         let harmless = |sql: &Bytes| !sql.contains(&0) && pgbft_sql::runs_inside_transaction(sql);
-        if !(statement.arguments.is_none() || harmless(&statement.sql))
+        // One that is only described gets no name, by which SQL's EXECUTE could run it later.
+        let runs = statement.arguments.is_some();
+        if (runs && !harmless(&statement.sql))
             || !prepare.is_none_or(harmless)
         {
             return backend.queue_own(REFUSE_TRANSACTION_CONTROL, None);
@@ -204,7 +206,7 @@ impl Transaction {
         if let Some(sql) = prepare {
             backend.queue_own(sql, None);
         }
-        let key = (statement.reusable && statement.prepared.is_none()).then(|| {
+        let key = (runs && statement.reusable && statement.prepared.is_none()).then(|| {
             Digest::of("statement", &(self.settings, &statement.sql, &statement.parameter_types))
         });
         backend.queue_statement(statement, key);
@@ -226,6 +228,12 @@ impl Transaction {
         }
     }
 
+    pub fn queue_no_timeouts(&mut self) {
+        for name in ["statement_timeout", "lock_timeout"] {
+            self.queue_set(&Setting { name: name.into(), value: "0".into() });
+        }
+    }
+
     /// Fails the step if it read a table that was emptied or rewritten after its snapshot.
     pub fn queue_snapshot_check(&mut self) {
         self.backend.queue_function(Function::CheckSnapshot, &[], Label::Own);
@@ -243,7 +251,7 @@ impl Transaction {
 
     /// Ends a read, whose transaction need not outlive its one step.
     pub fn end_read(&mut self) {
-        self.backend.queue_query(ROLLBACK);
+        self.backend.queue_query("ROLLBACK");
         self.backend.queue_boundary();
     }
 
@@ -309,7 +317,8 @@ impl Transaction {
         self.backend.queue_own(b"COPY pg_bft.incoming FROM STDIN", None);
         self.backend.queue_copy(Some(lines));
         self.backend.queue_query("SELECT pg_bft.apply()");
-        self.backend.finish().await
+        // A user's index function may have left something behind in this superuser's session.
+        self.backend.finish().await.inspect_err(|_| self.backend.retire())
     }
 
     /// Commits as transaction `index` of the batch at `position`. Only the log's word leads here.
@@ -337,7 +346,7 @@ impl<S: Sink> Reading<'_, S> {
         match (label, frame.tag()) {
             // What follows an error only says that the transaction has failed.
             _ if self.error.is_some() => {}
-            (_, b'E') => self.fail(Report::parse(&frame)).await?,
+            (_, b'E') => self.fail(statements::without_name(Report::parse(&frame))).await?,
             (Label::Client(_) | Label::Seal, b'N') => self.notice(&frame).await?,
             (Label::Client(_), _) => self.emit(&frame).await?,
             (Label::Seal, b'V') => self.sealed = Some(value()?),
@@ -363,7 +372,9 @@ impl<S: Sink> Reading<'_, S> {
                 Some(change) => self.emit(&change.frame()).await,
                 None => Ok(()),
             },
-            (b"PB002", _) => {
+            (b"PB002", _)
+                if report.get(b'W').is_some_and(|context| context.starts_with(DRAW_CONTEXT)) =>
+            {
                 self.draws.add(report.message());
                 Ok(())
             }

@@ -3,6 +3,8 @@
 mod batches;
 mod blobs;
 mod checkpoint;
+#[cfg(test)]
+mod tests;
 
 use std::{
     fs::File,

@@ -1,0 +1,7 @@
+//! The rules that decide what commits, tried without any server.
+#![cfg(test)]
+
+mod certificates;
+mod fixture;
+mod formats;
+mod roster;

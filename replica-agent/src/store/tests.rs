@@ -1,0 +1,84 @@
+use std::{fs, sync::Arc};
+
+use pgbft_frames::Spool;
+use pgbft_protocol::*;
+
+use super::*;
+
+fn batch(serial: u64) -> Arc<Batch> {
+    let key = SecretKey::from_seed([1; 32]);
+    let id = TransactionId { instance: 1, serial };
+    let ticket = Ticket { proxy: key.public(), id, epoch: Epoch(0), base: Position(0) };
+    let login = Login { database: "db".into(), role: "app".into(), options: Vec::new() };
+    let (settings, isolation) = (Vec::new(), Isolation::ReadCommitted);
+    let context = Context { login, settings, isolation, clock: Clock(1), seed: [2; 32] };
+    let record = Record { ticket, context, snapshot: None, blameless: false, steps: Vec::new() };
+    let record = key.sign(ClusterId([3; 32]), record);
+    let transaction =
+        Transaction { record, write_set: WriteSet::EMPTY, draws: Vec::new(), busy_millis: 0 };
+    let entries = vec![Entry { ticket, transaction: transaction.digest(), on_parent: true, blameless: false }];
+    let header = Header { epoch: Epoch(0), parent: Head::default(), entries };
+    Arc::new(Batch { header, transactions: vec![Arc::new(transaction)] })
+}
+
+async fn holds(batches: &Arc<Batches>, serial: u64) -> bool {
+    let found = batches.get(Position(1), batch(serial).header.digest()).await.unwrap();
+    found.inspect(|found| assert_eq!(*found, *batch(serial))).is_some()
+}
+
+#[tokio::test]
+async fn a_torn_batch_is_absent_and_harms_neither_earlier_nor_later_ones() {
+    let entry_bytes = 41 + encode(&batch(1)).len();
+    for torn_at in (entry_bytes..2 * entry_bytes - 16).step_by(13) {
+        let directory = tempfile::tempdir().unwrap();
+        let batches = Batches::open(directory.path()).unwrap();
+        for serial in [1, 2] {
+            batches.put(batch(serial), false).await.unwrap();
+        }
+        let path = directory.path().join("000000000000");
+        let mut bytes = fs::read(&path).unwrap();
+        bytes[torn_at..].fill(0);
+        fs::write(&path, bytes).unwrap();
+
+        let batches = Batches::open(directory.path()).unwrap();
+        assert_eq!((holds(&batches, 1).await, holds(&batches, 2).await), (true, false));
+        for serial in [3, 2] {
+            batches.put(batch(serial), false).await.unwrap();
+        }
+        let batches = Batches::open(directory.path()).unwrap();
+        assert!(holds(&batches, 1).await && holds(&batches, 2).await && holds(&batches, 3).await);
+    }
+}
+
+#[tokio::test]
+async fn a_damaged_blob_counts_as_missing() {
+    let directory = tempfile::tempdir().unwrap();
+    let blobs = Blobs::open(directory.path()).unwrap();
+    let blob = blobs.put(Spool::Memory(vec![1; BLOB_INLINE_BYTES_MAX + 1].into())).await.unwrap();
+    assert!(blobs.has(&blob).await);
+    let path = fs::read_dir(directory.path()).unwrap().next().unwrap().unwrap().path();
+    fs::write(path, vec![2; BLOB_INLINE_BYTES_MAX + 1]).unwrap();
+    assert!(!blobs.has(&blob).await);
+}
+
+#[test]
+fn a_damaged_foreign_or_newer_checkpoint_is_refused_and_left_alone() {
+    let (directory, cluster) = (tempfile::tempdir().unwrap(), ClusterId([1; 32]));
+    let key = Checkpoint::open(directory.path(), cluster).unwrap().key;
+    assert_eq!(Checkpoint::open(directory.path(), cluster).unwrap().key, key);
+    let path = directory.path().join("checkpoint");
+    let good = fs::read(&path).unwrap();
+    let newer =
+        [&[FORMAT_VERSION + 1][..], blake3::hash(&[FORMAT_VERSION + 1]).as_bytes()].concat();
+    let cases = [
+        (&good[1..], cluster, "damaged"),
+        (&good, ClusterId([2; 32]), "another cluster"),
+        (&newer, cluster, "newer"),
+    ];
+    for (bytes, cluster, cause) in cases {
+        fs::write(&path, bytes).unwrap();
+        let error = Checkpoint::open(directory.path(), cluster).err().unwrap().to_string();
+        assert!(error.contains(cause), "{error}");
+        assert_eq!(fs::read(&path).unwrap(), bytes);
+    }
+}
