@@ -13,7 +13,8 @@ use nix::{
     sys::signal::Signal,
     unistd::{User, geteuid},
 };
-use pgbft_protocol::SecretKey;
+use pgbft_protocol::{ReplicaId, Response, SecretKey};
+use pgbft_transport::Endpoint;
 use serde::Deserialize;
 use tempfile::TempDir;
 use tokio::{
@@ -34,11 +35,13 @@ pub struct Setup {
     pub directory: PathBuf,
     /// Whether to run as `nobody` when the tests run as root.
     pub ordinary_user: bool,
+    /// The value of `PGBFT_LOG`, in place of the one that the tests run with.
+    pub log_filter: Option<&'static str>,
 }
 
 impl Default for Setup {
     fn default() -> Self {
-        Self { replicas: 4, directory: "cluster".into(), ordinary_user: false }
+        Self { replicas: 4, directory: "cluster".into(), ordinary_user: false, log_filter: None }
     }
 }
 
@@ -80,6 +83,7 @@ pub struct Cluster {
     directory: PathBuf,
     binary: PathBuf,
     user: Option<User>,
+    log_filter: Option<&'static str>,
     temporary: TempDir,
     _turn: SemaphorePermit<'static>,
 }
@@ -122,6 +126,7 @@ impl Cluster {
             directory: temporary.path().join(setup.directory),
             binary,
             user,
+            log_filter: setup.log_filter,
             temporary,
             _turn: turn,
         }
@@ -143,6 +148,7 @@ impl Cluster {
         let output = File::create(self.temporary.path().join("dev.log")).unwrap();
         let mut command = self.command("dev");
         command.args(["--port", "0", "--replicas", &self.replicas.to_string()]);
+        command.envs(self.log_filter.map(|filter| ("PGBFT_LOG", filter)));
         command.stdin(Stdio::null()).stdout(output.try_clone().unwrap()).stderr(output);
         self.dev = Some(command.spawn().unwrap());
         self.killed.clear();
@@ -243,6 +249,11 @@ impl Cluster {
         self.status().await.replicas.into_iter().map(|replica| replica.state).collect()
     }
 
+    pub async fn suspects(&self) -> Vec<usize> {
+        let replicas = self.status().await.replicas.into_iter();
+        replicas.filter(|replica| replica.state == "suspect").map(|replica| replica.id).collect()
+    }
+
     pub async fn coordinator(&self) -> usize {
         self.status().await.coordinator.expect("no coordinator is known")
     }
@@ -294,14 +305,35 @@ impl Cluster {
         (0..self.replicas).filter(|replica| !self.killed.contains(replica)).collect()
     }
 
-    /// Waits until all live replicas are at one position.
-    pub async fn settle(&self) {
+    /// Waits until all live replicas are at one position, and returns it.
+    pub async fn settle(&self) -> u64 {
+        // The status is as old as the last heartbeat. A new link begins with a fresh one.
+        let endpoint = Endpoint::new(self.cluster_file().into(), &self.proxy_key()).unwrap();
+        let position = async |replica: usize| {
+            let (_sender, mut receiver) = endpoint.connect(ReplicaId(replica as u16)).await.ok()?;
+            let Ok(Response::View(view)) = receiver.recv().await else { return None };
+            Some(view.position.0)
+        };
+        let mut settled = None;
         wait_until("the live replicas are at one position", async || {
-            let replicas = self.status().await.replicas;
-            let positions: Vec<_> = self.live().iter().map(|id| replicas[*id].position).collect();
-            positions.iter().all(|position| position.is_some() && *position == positions[0])
+            assert!(!self.output().contains(" failed: "), "an agent has failed");
+            let mut positions = BTreeSet::new();
+            for replica in self.live() {
+                positions.insert(position(replica).await);
+            }
+            settled = positions.pop_first().flatten();
+            settled.is_some() && positions.is_empty()
         })
         .await;
+        settled.unwrap()
+    }
+
+    /// Checks that `sql` gives `expected` on each live replica's own server.
+    pub async fn assert_everywhere(&self, sql: &str, expected: &[&str]) {
+        self.settle().await;
+        for replica in self.live() {
+            assert_eq!(self.direct(replica).rows(sql).await, expected, "replica {replica}: {sql}");
+        }
     }
 
     /// Checks that all live replicas hold the same roles, schemas and rows, and returns those.

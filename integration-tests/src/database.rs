@@ -3,9 +3,9 @@
 use std::{process::Command, sync::LazyLock};
 
 use pgbft::postgres::Installation;
-use tokio_postgres::{Client, Config, NoTls, SimpleQueryMessage, config::Host};
+use tokio_postgres::{Client, Config, NoTls, SimpleQueryMessage, config::Host, error::DbError};
 
-use crate::{Output, run};
+use crate::{Output, run, wait::PATIENCE, wait_until};
 
 pub(crate) static POSTGRES: LazyLock<Installation> = LazyLock::new(|| {
     let chosen = std::env::var_os("PGBFT_PG_BIN").map(std::path::PathBuf::from);
@@ -60,6 +60,16 @@ impl Database {
         value(&self.connect().await, sql).await
     }
 
+    /// Waits until `count` of the server's sessions wait for `event`, such as `Lock` or `PgSleep`.
+    pub async fn wait_for_waiters(&self, event: &str, count: usize) {
+        let client = self.connect().await;
+        let sql = format!(
+            "SELECT count(*) FROM pg_stat_activity WHERE '{event}' IN (wait_event_type, wait_event)"
+        );
+        let what = format!("{count} sessions wait for {event}");
+        wait_until(&what, async || value(&client, &sql).await == count.to_string()).await;
+    }
+
     /// One of PostgreSQL's client programs, aimed at this database.
     pub fn client_program(&self, name: &str) -> Command {
         let mut command = POSTGRES.client(name);
@@ -87,16 +97,32 @@ impl Database {
     }
 }
 
-/// Runs `sql`, which must succeed, by the simple protocol. Each row is its columns joined by `|`,
-/// with `NULL` for a null.
-pub async fn rows(client: &Client, sql: &str) -> Vec<String> {
-    let messages = client.simple_query(sql).await;
-    let messages = messages.unwrap_or_else(|error| panic!("{sql}: {error:?}"));
+/// Runs `sql` by the simple protocol. Each row is its columns joined by `|`, with `NULL` for a
+/// null. The connection must survive.
+pub async fn try_rows(client: &Client, sql: &str) -> Result<Vec<String>, Box<DbError>> {
+    let messages = tokio::time::timeout(PATIENCE, client.simple_query(sql)).await;
+    let messages = messages.unwrap_or_else(|_| panic!("gave up waiting for {sql}"));
+    let messages = messages.map_err(|error| {
+        Box::new(error.as_db_error().unwrap_or_else(|| panic!("{sql}: {error:?}")).clone())
+    })?;
     let row = |message| {
         let SimpleQueryMessage::Row(row) = message else { return None };
         Some((0..row.len()).map(|at| row.get(at).unwrap_or("NULL")).collect::<Vec<_>>().join("|"))
     };
-    messages.into_iter().filter_map(row).collect()
+    Ok(messages.into_iter().filter_map(row).collect())
+}
+
+/// Like [`try_rows`], for `sql` that must succeed.
+pub async fn rows(client: &Client, sql: &str) -> Vec<String> {
+    try_rows(client, sql).await.unwrap_or_else(|error| panic!("{sql}: {error:?}"))
+}
+
+/// Runs `sql`, which must fail with the SQLSTATE `code`.
+pub async fn fails(client: &Client, sql: &str, code: &str) -> DbError {
+    match try_rows(client, sql).await {
+        Err(error) if error.code().code() == code => *error,
+        other => panic!("{sql}: expected {code}, got {other:?}"),
+    }
 }
 
 /// Like [`rows`], for exactly one row.

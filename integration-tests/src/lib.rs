@@ -2,7 +2,8 @@
 //!
 //! A [`Cluster`] is `pgbft dev` in a temporary directory, and a [`Plain`] server is the oracle.
 //! Both hand out [`Database`]s to send SQL to, clean up when dropped, and print their logs if the
-//! test is failing.
+//! test is failing. A [`Wire`] is a client that sends any bytes, and a [`TestProxy`] is a proxy
+//! that sends any request.
 #![allow(
     clippy::unwrap_used,
     clippy::expect_used,
@@ -16,11 +17,15 @@ mod contents;
 mod database;
 mod plain;
 mod processes;
+mod test_proxy;
 mod wait;
+mod wire;
 
 pub use cluster::{Cluster, ReplicaStatus, Setup, Status};
 pub use command::{Output, pgbft, run};
 pub use contents::Contents;
-pub use database::{Database, rows, value};
+pub use database::{Database, fails, rows, try_rows, value};
 pub use plain::Plain;
+pub use test_proxy::{Answer, Speculation, TestProxy};
 pub use wait::wait_until;
+pub use wire::{Dialogue, Wire, startup_packet};

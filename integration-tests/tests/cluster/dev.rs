@@ -154,7 +154,8 @@ async fn any_directory_name_works_for_any_user() {
         if cfg!(target_os = "linux") {
             directory.push(std::ffi::OsStr::from_bytes(b"caf\xe9"));
         }
-        let mut cluster = with_one_note(Setup { directory, ordinary_user, replicas: 4 }).await;
+        let setup = Setup { directory, ordinary_user, ..Setup::default() };
+        let mut cluster = with_one_note(setup).await;
         cluster.restart().await;
         assert_notes(&cluster, 1).await;
     }

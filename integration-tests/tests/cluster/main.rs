@@ -3,4 +3,8 @@
 #![cfg(test)]
 
 mod dev;
+mod hostile_proxy;
+mod isolation;
 mod pgbench;
+mod protocol;
+mod tamper;
