@@ -28,7 +28,8 @@ const RUN_HASHES: usize = 1 << 18;
 const MERGE_READ_HASHES: usize = 512;
 
 pub struct ReplyHasher {
-    in_order: blake3::Hasher,
+    /// Boxed, or its 2 kB would be copied with every future that holds it.
+    in_order: Box<blake3::Hasher>,
     any_order: Multiset,
     order: Order,
     rows: u64,
@@ -38,7 +39,7 @@ impl ReplyHasher {
     /// Hashes of a long unordered reply spill into `spool_directory`.
     pub fn new(order: Order, spool_directory: Arc<Path>) -> Self {
         let any_order = Multiset::new(spool_directory, RUN_HASHES);
-        Self { in_order: blake3::Hasher::new(), any_order, order, rows: 0 }
+        Self { in_order: Box::default(), any_order, order, rows: 0 }
     }
 
     pub fn add(&mut self, frame: &Frame) -> io::Result<()> {
@@ -70,8 +71,10 @@ impl ReplyHasher {
             self.in_order.update(Frame::new(b'#', BINARY_HEADER).bytes());
             body = row;
         }
-        self.any_order
-            .add(blake3::Hasher::new().update(&[frame.tag()]).update(body).finalize().into())
+        match body.len() == frame.body().len() {
+            true => self.any_order.add(blake3::hash(frame.bytes()).into()),
+            false => self.any_order.add(blake3::hash(Frame::new(frame.tag(), body).bytes()).into()),
+        }
     }
 
     pub fn finish(self) -> io::Result<Digest> {

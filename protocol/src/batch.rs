@@ -53,6 +53,10 @@ impl Transaction {
         Digest::of("transaction", self)
     }
 
+    pub fn database(&self) -> &str {
+        &self.record.value.context.login.database
+    }
+
     /// Whether it is checked against the state just before it, which rules out company.
     pub fn goes_alone(&self) -> bool {
         self.write_set.schema || self.record.value.context.isolation == Isolation::Serializable
@@ -122,7 +126,8 @@ impl Batch {
     pub fn is_well_formed(&self) -> bool {
         let named = |(entry, transaction): (&Entry, &Arc<Transaction>)| {
             entry.ticket == transaction.record.value.ticket
-                && entry.transaction == transaction.digest() && transaction.draws_are_well_formed()
+                && entry.transaction == transaction.digest()
+                && transaction.draws_are_well_formed()
         };
         self.header.is_well_formed()
             && self.header.entries.len() == self.transactions.len()

@@ -84,9 +84,7 @@ pub struct Digest(pub [u8; 32]);
 impl Digest {
     /// Hashes `value` under `kind`, so that values of two kinds never share a digest.
     pub fn of(kind: &str, value: &impl BorshSerialize) -> Self {
-        let mut hasher = blake3::Hasher::new();
-        hasher.update(&crate::encode(&(kind, value)));
-        Self::from(hasher.finalize())
+        blake3::hash(&crate::encode(&(kind, value))).into()
     }
 
     pub fn to_hex(self) -> String {

@@ -30,8 +30,8 @@ pub enum Request {
     /// First on every link: its id's instance is the one whose outcomes this link gets.
     Hello,
     /// Asks for a [`View`] now, followed by [`Reply::Reported`].
- Report,
- /// Runs one statement read-only. Without `rows`, only its digest comes back.
+    Report,
+    /// Runs one statement read-only. Without `rows`, only its digest comes back.
     Read {
         context: Context,
         at: At,
@@ -117,7 +117,7 @@ pub enum Reply {
     Frames(Bytes),
     Done(Done),
     Reported,
- Pinned(Position),
+    Pinned(Position),
     Outcome(Outcome),
     /// This replica cannot do it, or has dropped it. That says nothing about data.
     Unavailable(String),

@@ -50,7 +50,8 @@ impl fmt::Display for State {
 }
 
 pub(crate) async fn gather(replicas: &Replicas) -> Status {
-    let (mut call, mut silent) = (replicas.links.call(), replicas.cluster.replica_ids().collect::<Vec<_>>());
+    let (mut call, mut silent) =
+        (replicas.links.call(), replicas.cluster.replica_ids().collect::<Vec<_>>());
     silent.iter().for_each(|replica| call.post(*replica, &Request::Report));
     let reports = async {
         while !silent.is_empty() {

@@ -13,7 +13,7 @@ CREATE UNLOGGED TABLE pg_bft.changes (
   name text COLLATE "C",
   before text COLLATE "C",
   after text COLLATE "C"
-);
+) WITH (autovacuum_enabled = off); -- The agent vacuums it, and no plan needs its statistics.
 ALTER TABLE pg_bft.changes ALTER before SET STORAGE EXTERNAL, ALTER after SET STORAGE EXTERNAL;
 CREATE INDEX ON pg_bft.changes (xid);
 

@@ -24,10 +24,11 @@ CREATE FUNCTION pg_bft.applied(OUT "position" int8, OUT index int4) LANGUAGE sql
 END;
 
 CREATE FUNCTION pg_bft.tidy() RETURNS void
-LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
 BEGIN
   DELETE FROM pg_bft.marks m WHERE (m.position, m.index) < (SELECT * FROM pg_bft.applied());
-  DELETE FROM pg_bft.changes;
+  -- By the index, since the table stays as long as the largest transaction made it.
+  DELETE FROM pg_bft.changes WHERE xid > '0';
   PERFORM pg_bft.tidy_sequences();
   PERFORM pg_bft.tidy_identity_functions();
 END $$;

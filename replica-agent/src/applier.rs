@@ -10,17 +10,18 @@ use std::{
 use anyhow::Context;
 use pgbft_ordering::Delivery;
 use pgbft_protocol::{
-    Batch, Begin, Blob, Certificate, Digest, LogEntry, Outcome, Transaction, TransactionId, Verdict,
+    Batch, Begin, Certificate, Digest, LogEntry, Outcome, Transaction, TransactionId, Verdict,
 };
 use tokio::sync::mpsc;
 
 use crate::{
-    agent::{Agent, Standing, Task},
-    commit::commit,
+    agent::{Agent, Held, Standing, Task},
+    commit::{apply_together, commit},
     fetch, pins,
     priority::Priority,
     store::{Checkpoint, Mark, blocking},
     verifier,
+    write_set::may_rewrite,
 };
 
 /// A restart applies again at most about this much of the log.
@@ -148,7 +149,9 @@ impl<'a> Applier<'a> {
 
         if !commits.is_empty() {
             let verdicts = verdicts.unwrap_or_default();
-            let ours = || commits.iter().filter(|i| !header.entries[**i].blameless).map(|i| verdicts.get(*i));
+            let ours = || {
+                commits.iter().filter(|i| !header.entries[**i].blameless).map(|i| verdicts.get(*i))
+            };
             // Its vote may have come too late for the certificate, so it reports itself.
             if ours().any(|verdict| matches!(verdict, Some(Verdict::Differs { .. }))) {
                 agent.motions.accuse(agent.me);
@@ -177,25 +180,31 @@ impl<'a> Applier<'a> {
         let (agent, position, priority) =
             (self.agent, batch.header.position(), Priority::default());
         agent.touched.fetch_max(position.0, Ordering::Relaxed);
-        let take =
-            |index: &usize| agent.held.lock().remove(&batch.header.entries[*index].transaction);
-        let held: Vec<_> = commits.iter().map(take).collect();
-        let work = async {
-            for (index, held) in commits.iter().zip(held) {
-                let (transaction, mark) =
-                    (&batch.transactions[*index], Mark { position, index: *index as u32 });
-                if !transaction.record.value.commits() {
-                    continue;
+        let mut groups: Vec<(Vec<&Transaction>, Option<Held>, usize)> = Vec::new();
+        for &index in commits.iter().filter(|i| batch.transactions[**i].record.value.commits()) {
+            let transaction = &*batch.transactions[index];
+            let held = agent.held.lock().remove(&batch.header.entries[index].transaction);
+            match groups.last_mut() {
+                Some((group, None, last))
+                    if held.is_none() && apply_together(group[0], transaction) =>
+                {
+                    group.push(transaction);
+                    *last = index;
                 }
-                if may_rewrite(transaction) {
+                _ => groups.push((vec![transaction], held, index)),
+            }
+        }
+        let work = async {
+            for (group, held, last) in groups {
+                let mark = Mark { position, index: last as u32 };
+                if group.iter().any(|transaction| may_rewrite(&transaction.write_set.lines)) {
                     agent.rewritten.store(position.0, Ordering::Relaxed);
                 }
-                commit(agent, transaction, held.map(|held| held.transaction), mark, &priority)
-                    .await?;
-                if transaction.write_set.schema {
+                commit(agent, &group, held.map(|held| held.transaction), mark, &priority).await?;
+                if group[0].write_set.schema {
                     agent.database.pool.outdate();
                 }
-                agent.database.note_written(&transaction.record.value.context.login.database);
+                agent.database.note_written(group[0].database());
                 self.mark = mark;
             }
             Ok(())
@@ -248,15 +257,5 @@ impl<'a> Applier<'a> {
                 tracing::error!(%error, "cannot write a checkpoint");
             }
         }));
-    }
-}
-
-/// Whether it may empty or rewrite a table, which older snapshots would then see as empty.
-fn may_rewrite(transaction: &Transaction) -> bool {
-    match &transaction.write_set.lines {
-        Blob::Inline(lines) => {
-            lines.split(|byte| *byte == b'\n').any(|line| matches!(line, [b'D' | b'T', ..]))
-        }
-        Blob::Stored { .. } => true,
     }
 }

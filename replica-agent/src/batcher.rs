@@ -69,7 +69,7 @@ pub struct Queue {
     steps: AtomicUsize,
     /// Held while a batch is in flight.
     turn: Arc<tokio::sync::Mutex<()>>,
- pausing: Arc<tokio::sync::Mutex<()>>,
+    pausing: Arc<tokio::sync::Mutex<()>>,
 }
 
 pub type Pause = [OwnedMutexGuard<()>; 2];
@@ -187,7 +187,12 @@ fn batch(epoch: Epoch, parent: Head, taken: &[Waiting]) -> Arc<Batch> {
     let entry = |waiting: &Waiting| {
         let record = &waiting.transaction.record.value;
         let on_parent = waiting.started_on == parent.position && !record.blameless;
-        Entry { ticket: record.ticket, transaction: waiting.digest, on_parent, blameless: record.blameless }
+        Entry {
+            ticket: record.ticket,
+            transaction: waiting.digest,
+            on_parent,
+            blameless: record.blameless,
+        }
     };
     let header = Header { epoch, parent, entries: taken.iter().map(entry).collect() };
     Arc::new(Batch { header, transactions: taken.iter().map(|w| w.transaction.clone()).collect() })

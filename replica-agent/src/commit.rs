@@ -1,4 +1,4 @@
-//! Makes one certified transaction take effect here, by the cheapest way that is open.
+//! Makes certified transactions take effect here, by the cheapest way that is open.
 //!
 //! That is to commit it where it is held open; or else to apply its row images; or, for a schema
 //! change, to run its statements again and check that they do the same.
@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use anyhow::bail;
-use pgbft_protocol::{Context, Isolation, Transaction};
+use pgbft_protocol::{Blob, Context, Isolation, Record, Transaction};
 
 use crate::{
     agent::Agent,
@@ -14,27 +14,40 @@ use crate::{
     priority::Priority,
     replay::{Inputs, replay},
     store::{Blobs, Mark},
+    write_set,
 };
 
 /// For errors that may last. One that comes from timing or resources is waited out.
 const ATTEMPTS_MAX: u32 = 8;
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
-/// An error means that this replica can no longer follow the others.
+/// Whether two transactions of a batch, neither of them held, can be applied as one. That is what
+/// lets a replica that lags go faster than those that replay.
+pub fn apply_together(a: &Transaction, b: &Transaction) -> bool {
+    let small =
+        |t: &Transaction| matches!(t.write_set.lines, Blob::Inline(_)) && !t.write_set.schema;
+    small(a) && small(b) && a.database() == b.database()
+}
+
+/// Commits one transaction, or several that [`apply_together`]. An error means that this replica
+/// can no longer follow the others.
 pub async fn commit(
     agent: &Agent,
-    transaction: &Transaction,
+    transactions: &[&Transaction],
     mut held: Option<backend::Transaction>,
     mark: Mark,
     priority: &Priority,
 ) -> anyhow::Result<()> {
-    let (record, draws) = (&transaction.record.value, transaction.all_draws());
+    let [transaction, ..] = transactions else { return Ok(()) };
+    let record = &transaction.record.value;
+    let draws: Vec<u8> =
+        transactions.iter().flat_map(|transaction| transaction.all_draws()).collect();
     let mut attempts = 0;
     loop {
         let open = match held.take() {
             Some(open) => Ok(open),
             None if transaction.write_set.schema => run_again(agent, transaction, priority).await,
-            None => apply_images(agent, transaction, priority).await,
+            None => apply_images(agent, record, transactions, priority).await,
         };
         let error = match open {
             Err(error) => error,
@@ -46,13 +59,15 @@ pub async fn commit(
                 let Err(error) = committed else { return Ok(()) };
                 // The COMMIT may have gone through, and must not be made twice.
                 agent.database.terminate(pid).await?;
-                if agent.database.last_mark_in(&record.context.login.database).await? >= mark {
+                if agent.database.last_mark_in(transaction.database()).await? >= mark {
                     return Ok(());
                 }
                 error
             }
         };
-        if let Broken::Refused(report) = &error && report.is_transient() {
+        if let Broken::Refused(report) = &error
+            && report.is_transient()
+        {
             // Idle connections may be what fills a role's or a database's limit.
             agent.database.pool.outdate();
             tracing::warn!(transaction = %record.ticket.id, %error, "cannot commit yet");
@@ -73,11 +88,15 @@ pub async fn commit(
 
 async fn apply_images(
     agent: &Agent,
-    transaction: &Transaction,
+    record: &Record,
+    transactions: &[&Transaction],
     priority: &Priority,
 ) -> Result<backend::Transaction, Broken> {
-    let record = &transaction.record.value;
-    tracing::debug!(transaction = %record.ticket.id, "applying row images");
+    let mut write_sets = Vec::new();
+    for transaction in transactions {
+        tracing::debug!(transaction = %transaction.record.value.ticket.id, "applying row images");
+        write_sets.push(agent.blobs.get(&transaction.write_set.lines)?);
+    }
     let backend =
         agent.database.pool.admin(&record.context.login.database, Purpose::Replay).await?;
     priority.enlist_alone(backend.pid());
@@ -88,7 +107,7 @@ async fn apply_images(
     };
     let mut open =
         backend::Transaction::begin(&agent.database, backend, &context, Mode::Apply, None, false);
-    open.apply(agent.blobs.get(&transaction.write_set.lines)?).await?;
+    open.apply(write_set::merge(write_sets)?).await?;
     Ok(open)
 }
 
@@ -108,7 +127,7 @@ async fn run_again(
         blob: &|blob| agent.blobs.get(blob),
         draws: &transaction.draws,
         check_snapshot: false,
- decided: true,
+        decided: true,
     };
     let replayed = replay(&mut open, record, inputs).await?;
     if let Some(error) = replayed.surprise {

@@ -23,6 +23,7 @@ mod speculation;
 mod store;
 mod upkeep;
 mod verifier;
+mod write_set;
 
 use std::{path::PathBuf, sync::Arc};
 

@@ -2,11 +2,8 @@
 
 use std::{collections::HashMap, io};
 
-use bytes::BytesMut;
 use pgbft_frames::{Report, Spool};
-use pgbft_protocol::{
-    Blob, CHUNK_BYTES, Digest, Draws, Expect, Record, Step, TABLE_NAME_BYTES_MAX,
-};
+use pgbft_protocol::{Blob, Digest, Draws, Expect, Record, Step};
 
 use crate::backend::{Broken, Discard, Transaction};
 
@@ -84,75 +81,4 @@ pub async fn replay(
         }
     }
     Ok(replayed)
-}
-
-/// Whether a write set's first line, and so the write set, tells of a schema change.
-pub fn changes_schema(write_set: &Spool) -> io::Result<bool> {
-    Ok(write_set.clone().next(1)?.is_some_and(|first| first[0] == b'D'))
-}
-
-/// The first table on which two write sets differ.
-pub fn first_difference(ours: Spool, theirs: Spool) -> io::Result<Option<String>> {
-    let (mut ours, mut theirs) = (Lines::new(ours), Lines::new(theirs));
-    loop {
-        let line = match (ours.next()?, theirs.next()?) {
-            (None, None) => return Ok(None),
-            (Some(a), Some(b)) if a == b => continue,
-            // Both are sorted, so the lesser line is the one that the other side lacks.
-            (Some(a), Some(b)) => a.min(b),
-            (Some(line), None) | (None, Some(line)) => line,
-        };
-        let table = line.0.split(|byte| *byte == b'\t').nth(1).unwrap_or_default();
-        let mut table = String::from_utf8_lossy(table).into_owned();
-        table.truncate(table.floor_char_boundary(TABLE_NAME_BYTES_MAX));
-        return Ok(Some(table).filter(|table| !table.is_empty()));
-    }
-}
-
-/// Reads each line as its beginning and its digest, since a line may be as long as a row.
-struct Lines {
-    rest: Spool,
-    chunk: BytesMut,
-}
-
-impl Lines {
-    fn new(rest: Spool) -> Self {
-        Self { rest, chunk: BytesMut::new() }
-    }
-
-    fn next(&mut self) -> io::Result<Option<(Vec<u8>, Digest)>> {
-        let (mut beginning, mut hasher) = (Vec::new(), blake3::Hasher::new());
-        loop {
-            if self.chunk.is_empty() {
-                let Some(chunk) = self.rest.next(CHUNK_BYTES)? else { break };
-                self.chunk = chunk.into();
-            }
-            let end = self.chunk.iter().position(|byte| *byte == b'\n');
-            let piece = self.chunk.split_to(end.map_or(self.chunk.len(), |end| end + 1));
-            hasher.update(&piece);
-            beginning.extend(piece.iter().take(2 * TABLE_NAME_BYTES_MAX - beginning.len()));
-            if end.is_some() {
-                break;
-            }
-        }
-        Ok((!beginning.is_empty()).then(|| (beginning, hasher.finalize().into())))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn difference(ours: &'static str, theirs: &'static str) -> Option<String> {
-        first_difference(Spool::Memory(ours.into()), Spool::Memory(theirs.into())).unwrap()
-    }
-
-    #[test]
-    fn the_named_table_is_the_first_whose_rows_differ() {
-        let both = "R\ta\t1\t(1)\nR\tb\t1\t(1)\n";
-        assert_eq!(difference(both, both), None);
-        assert_eq!(difference(both, "R\ta\t1\t(1)\nR\tb\t1\t(2)\n").unwrap(), "b");
-        assert_eq!(difference(both, "R\tb\t1\t(1)\n").unwrap(), "a");
-        assert_eq!(difference("", both).unwrap(), "a");
-    }
 }

@@ -12,7 +12,7 @@ use pgbft_protocol::{
     At, Blob, Context, DRAWS_BYTES_MAX, Digest, Draws, Epoch, Expect, Position, RECORD_BYTES_MAX,
     Record, Signed, Step, WriteSet,
 };
-use tokio::sync::{Notify,  OwnedSemaphorePermit, mpsc};
+use tokio::sync::{Notify, OwnedSemaphorePermit, mpsc};
 
 use crate::{
     agent::{Agent, Held},
@@ -20,8 +20,9 @@ use crate::{
     batcher::{Pause, Unsigned, Waiting},
     pins::Snapshot,
     reads::locate,
-    replay::{Inputs, changes_schema, replay},
+    replay::{Inputs, replay},
     responder::{Relay, Responder},
+    write_set::changes_schema,
 };
 
 /// A proxy can hear of a new epoch from other replicas a moment before it starts here.
@@ -246,8 +247,12 @@ impl Speculation<'_> {
         if !self.ran.is_empty() {
             self.transaction.return_to_savepoint().await?;
         }
-        let inputs =
-            Inputs { blob: &|blob| uploaded(uploads, blob), draws: &[], check_snapshot: false, decided: false };
+        let inputs = Inputs {
+            blob: &|blob| uploaded(uploads, blob),
+            draws: &[],
+            check_snapshot: false,
+            decided: false,
+        };
         let replayed = replay(&mut self.transaction, record, inputs).await?;
         let draws_bytes: usize = replayed.draws.iter().map(|draws| draws.lines.len()).sum();
         if !replayed.replies_match || draws_bytes > DRAWS_BYTES_MAX {

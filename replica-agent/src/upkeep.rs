@@ -7,7 +7,8 @@ use tokio::time::sleep;
 use crate::agent::Agent;
 
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
-const TIDY_INTERVAL: Duration = Duration::from_secs(5);
+/// Each VACUUM makes every connection plan its bookkeeping again.
+const TIDY_INTERVAL: Duration = Duration::from_secs(30);
 
 pub async fn run(agent: &Agent) {
     let expire = async {

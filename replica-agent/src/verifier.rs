@@ -20,9 +20,10 @@ use crate::{
     backend::{self, Broken, Mode, Purpose},
     fetch,
     priority::Priority,
-    replay::{Inputs, changes_schema, first_difference, replay},
+    replay::{Inputs, replay},
     responder::Responder,
     store::{Blobs, blocking},
+    write_set::{changes_schema, first_difference},
 };
 
 /// A follower that lags applies these without fetching them again.
@@ -86,7 +87,11 @@ impl Proposals {
 pub async fn verify(agent: &Agent, Proposal { batch, responder }: Proposal) -> Vec<Verdict> {
     let (priority, coordinator) = (Priority::default(), agent.roster().coordinator);
     let replays = async {
-        if !batch.transactions.iter().all(|transaction| transaction.record.is_authorised(&agent.cluster)) {
+        if !batch
+            .transactions
+            .iter()
+            .all(|transaction| transaction.record.is_authorised(&agent.cluster))
+        {
             agent.drop_message("a record that no proxy signed for that role");
             return vec![Verdict::Unable; batch.transactions.len()];
         }
@@ -131,7 +136,9 @@ pub async fn verify(agent: &Agent, Proposal { batch, responder }: Proposal) -> V
 fn lost(agent: &Agent, batch: &Batch) -> Vec<usize> {
     let mut held = agent.held.lock();
     let mut is_lost = |entry: &Entry| {
-        let lost = held.get_mut(&entry.transaction).is_some_and(|held| !held.transaction.backend.is_quiet());
+        let lost = held
+            .get_mut(&entry.transaction)
+            .is_some_and(|held| !held.transaction.backend.is_quiet());
         lost && held.remove(&entry.transaction).is_some()
     };
     (0..batch.transactions.len()).filter(|index| is_lost(&batch.header.entries[*index])).collect()
@@ -142,10 +149,7 @@ async fn forged_draws(agent: &Agent, batch: &Batch) -> Vec<usize> {
     let mut by_database = BTreeMap::<&str, Vec<usize>>::new();
     for (index, transaction) in batch.transactions.iter().enumerate() {
         if !transaction.draws.is_empty() {
-            by_database
-                .entry(&transaction.record.value.context.login.database)
-                .or_default()
-                .push(index);
+            by_database.entry(transaction.database()).or_default().push(index);
         }
     }
     let mut forged = Vec::new();
@@ -173,7 +177,11 @@ async fn judge(
     let mut pid = None;
     let checked =
         check(agent, batch, entry, transaction, priority, &mut pid).instrument(span.clone());
-    let checked = tokio::time::timeout(REPLAY_TIME_MAX.min(REPLAY_TIME_BASE + busy * REPLAY_TIME_FACTOR), checked).await;
+    let checked = tokio::time::timeout(
+        REPLAY_TIME_MAX.min(REPLAY_TIME_BASE + busy * REPLAY_TIME_FACTOR),
+        checked,
+    )
+    .await;
     let is_held = agent.held.lock().contains_key(&entry.transaction);
     let gave_way = pid.is_some_and(|pid| !is_held && priority.dismiss(pid));
     let verdict = match checked.unwrap_or(Err(Broken::Other("it took too long"))) {
@@ -221,8 +229,12 @@ async fn check(
     let mut open =
         backend::Transaction::begin(&agent.database, backend, context, Mode::Replay, name, false);
     let check_snapshot = snapshot.as_ref().is_some_and(|s| agent.is_rewritten_since(s.position));
-    let inputs =
-        Inputs { blob: &|blob| agent.blobs.get(blob), draws: &transaction.draws, check_snapshot, decided: false };
+    let inputs = Inputs {
+        blob: &|blob| agent.blobs.get(blob),
+        draws: &transaction.draws,
+        check_snapshot,
+        decided: false,
+    };
     let replayed = replay(&mut open, record, inputs).await?;
     if let Some(error) = replayed.surprise.filter(pgbft_frames::Report::is_transient) {
         return if error.code() == b"40P01" {

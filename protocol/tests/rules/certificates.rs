@@ -142,7 +142,10 @@ proptest! {
                 1 => fixture.certify(fixture.decide(ticket, false, &[])),
                 2 => fixture.deliver(LogEntry::Abort(fixture.proxy.sign(fixture.cluster.id, ticket))),
                 3 => fixture.moves(which as u16, Action::Rotate(epoch)),
-                _ => Ok(tickets.push(fixture.ticket(serial))),
+                _ => {
+ tickets.push(fixture.ticket(serial));
+ Ok(())
+ }
             };
             for ticket in &tickets {
                 let committed_at = |outcome| if let Outcome::Committed(at) = outcome { Some(at) } else { None };

@@ -39,8 +39,12 @@ impl Fixture {
     }
 
     pub fn header(&self, tickets: &[Ticket], on_parent: bool) -> Header {
-        let entry =
-            |ticket: &Ticket| Entry { ticket: *ticket, transaction: Digest::default(), on_parent, blameless: false };
+        let entry = |ticket: &Ticket| Entry {
+            ticket: *ticket,
+            transaction: Digest::default(),
+            on_parent,
+            blameless: false,
+        };
         let (epoch, parent) = (self.history.roster().epoch, self.history.head());
         Header { epoch, parent, entries: tickets.iter().map(entry).collect() }
     }

@@ -130,9 +130,9 @@ impl Collector {
                 b'T' | b'n' => answer.description = Some(frame),
                 b'G' | b'H' => answer.copy = Some(frame),
                 b'D' | b'd' => self.body.write(frame.bytes())?,
- // Only the fields that were hashed.
- b'N' => self.body.write(Report::parse(&frame).frame(b'N').bytes())?,
- b'c' => {}
+                // Only the fields that were hashed.
+                b'N' => self.body.write(Report::parse(&frame).frame(b'N').bytes())?,
+                b'c' => {}
                 b'C' | b'I' => answer.end = End::Complete(frame),
                 b'E' => answer.end = End::Error(Report::parse(&frame)),
                 b'S' => {

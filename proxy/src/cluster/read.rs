@@ -174,8 +174,15 @@ impl Replicas {
         if !read.blameless && round.heard.iter().any(contradicts) {
             return None;
         }
-        let trusted = |other: &&Heard| other.answer.digest == answer.digest && !roster.suspects.contains(&other.replica);
-        let newest = round.heard.iter().filter(trusted).map(|heard| (heard.answer.position, heard.replica)).max();
+        let trusted = |other: &&Heard| {
+            other.answer.digest == answer.digest && !roster.suspects.contains(&other.replica)
+        };
+        let newest = round
+            .heard
+            .iter()
+            .filter(trusted)
+            .map(|heard| (heard.answer.position, heard.replica))
+            .max();
         let mut floor = self.floor.lock();
         floor.claimed = floor.claimed.max(newest);
         Some(self.serve(round, chosen))

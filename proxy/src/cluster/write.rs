@@ -133,7 +133,9 @@ impl Writer {
 
     /// Runs a step on the coordinator. If that is lost, the transaction runs again on the next,
     /// and goes on if every reply is the same. `copy` is the data that the step names.
-    pub async fn run(&mut self, mut step: Step,
+    pub async fn run(
+        &mut self,
+        mut step: Step,
         copy: Option<Spool>,
         cancel: &Cancel,
     ) -> Result<Answer, Interrupted> {
@@ -156,11 +158,14 @@ impl Writer {
             match answered {
                 Ok((open, answer)) => {
                     // A coordinator could hide behind errors that nobody can verify.
-                    let expected = cancel.is_requested() || answer.copy.is_some() || answer.has_code("55P03");
+                    let expected =
+                        cancel.is_requested() || answer.copy.is_some() || answer.has_code("55P03");
                     if answer.expect() == Expect::Skip && !expected {
                         self.replicas.note_outcome(open.epoch, false);
                     }
-                    if let Step::Run(statement) = &mut step && statement.server_facts {
+                    if let Step::Run(statement) = &mut step
+                        && statement.server_facts
+                    {
                         // What outlives the answer must be verified, whatever it asked for.
                         statement.server_facts = answer.changes.is_empty();
                         self.replicas.metrics.count(Counter::UnverifiedAnswers);
@@ -176,7 +181,9 @@ impl Writer {
             match attempt {
                 0 => {}
                 // It may be "behind" a position that a faulty reader named, which this exposes.
-                1 => drop(cancel.or_else(Pin::order(&self.replicas, &self.context.login.database)).await),
+                1 => drop(
+                    cancel.or_else(Pin::order(&self.replicas, &self.context.login.database)).await,
+                ),
                 3 => self.replicas.depose().await,
                 _ => sleep(REOPEN_PAUSE * attempt).await,
             }
@@ -193,7 +200,7 @@ impl Writer {
         let roster = cancel.or_else(replicas.coordinator()).await?;
         let (call, coordinator, epoch) = (replicas.links.call(), roster.coordinator, roster.epoch);
         let floor = replicas.floor();
- let at = self.snapshot.map_or(At::Least(floor), At::Pinned);
+        let at = self.snapshot.map_or(At::Least(floor), At::Pinned);
         tracing::debug!(transaction = %call.id(), %coordinator, "opening");
         call.post(coordinator, &Request::Open { epoch, context, at, on_head: self.on_head });
         let mut open = Open { call, coordinator, epoch, position: self.snapshot.unwrap_or(floor) };
@@ -223,8 +230,10 @@ impl Writer {
     /// Has the replicas confirm every reply. If the last step was a seal that succeeded, that
     /// commits the transaction.
     pub async fn certify(mut self) -> Result<(), Interrupted> {
-        let silent = |(step, expect): &(Step, Expect)| *expect == Expect::Skip || matches!(step, Step::Tick(_));
- if self.script.steps.iter().all(silent) {
+        let silent = |(step, expect): &(Step, Expect)| {
+            *expect == Expect::Skip || matches!(step, Step::Tick(_))
+        };
+        if self.script.steps.iter().all(silent) {
             return Ok(());
         }
         let mut open = self.open.take().ok_or(Interrupted::Rejected(Failure::Lapsed))?;
@@ -350,7 +359,9 @@ impl Open {
             let Some(agreed) = agreed(&outcomes, cluster.witnesses()) else { continue };
             // Other proxies' reads are fresh because the coordinator commits before anyone is told.
             let coordinator_lags = matches!(agreed, Outcome::Committed(_))
-                && replicas.roster().is_none_or(|roster| outcomes[roster.coordinator.index()].is_none());
+                && replicas
+                    .roster()
+                    .is_none_or(|roster| outcomes[roster.coordinator.index()].is_none());
             if !coordinator_lags {
                 return agreed;
             }

@@ -104,7 +104,7 @@ impl Session {
         }
         let answer = self.mirror_command(query.sql.clone(), "SAVEPOINT").await?;
         let transaction = self.transaction();
- let read_only = transaction.modes.read_only;
+        let read_only = transaction.modes.read_only;
         transaction.savepoints.push(Savepoint { name: name.into(), settings, read_only, bytes });
         Ok(answer)
     }

@@ -14,7 +14,7 @@ use super::{
     Session, Stop,
     query::{Query, without_internals},
     settings::IS_SUPERUSER,
- state::{Prepared, State},
+    state::{Prepared, State},
 };
 use crate::{
     client::Arguments,
@@ -250,7 +250,8 @@ impl Session {
             script.blameless |= query.is_blameless();
             script.note(Step::Run(Statement { reusable: false, ..statement }), expect);
         } else if answer.error().is_none() {
-            for change in answer.changes.iter().filter(|change| change.setting.name != IS_SUPERUSER) {
+            for change in answer.changes.iter().filter(|change| change.setting.name != IS_SUPERUSER)
+            {
                 self.mirror(Step::Set(change.setting.clone()), &Answer::default()).await?;
             }
         }
@@ -292,7 +293,8 @@ impl Session {
                 ..answer
             });
         }
-        let local = matches!(query.kind(), Kind::Set { local: true, .. } | Kind::Reset { local: true, .. });
+        let local =
+            matches!(query.kind(), Kind::Set { local: true, .. } | Kind::Reset { local: true, .. });
         for change in std::mem::take(&mut answer.changes) {
             self.transaction().pristine = false;
             self.state.settings.set(Change { local: change.local || local, ..change })?;

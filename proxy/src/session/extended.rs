@@ -27,7 +27,7 @@ use crate::{
 #[derive(Default)]
 pub struct Owed {
     /// Of the unnamed statement.
- parse: bool,
+    parse: bool,
     bind: bool,
     describe: bool,
 }
@@ -77,7 +77,8 @@ impl Session {
         self.state.prepared.remove(name);
         let mut prepared = Prepared { query: Arc::new(query), description: None };
         // A named statement is always described, since later runs must keep to that description.
- let fused = name.is_empty() && matches!(self.upcoming(0), Some(Message::Bind { portal, statement, .. })
+        let fused = name.is_empty()
+            && matches!(self.upcoming(0), Some(Message::Bind { portal, statement, .. })
             if statement == name && self.executes_at(1, portal));
         if !fused {
             prepared.description = Some(self.description(&prepared).await?);
@@ -242,10 +243,11 @@ impl Session {
         } else {
             // A tag counts only the rows of this Execute.
             let tag = String::from_utf8_lossy(answer.command());
-            let mut last = match tag.rsplit_once(' ').filter(|(_, rows)| rows.parse::<u64>().is_ok()) {
-                Some((command, _)) => Answer::tag(&format!("{command} {count}")),
-                None => Answer::local(answer.end.clone()),
-            };
+            let mut last =
+                match tag.rsplit_once(' ').filter(|(_, rows)| rows.parse::<u64>().is_ok()) {
+                    Some((command, _)) => Answer::tag(&format!("{command} {count}")),
+                    None => Answer::local(answer.end.clone()),
+                };
             self.present(&mut last)?.iter().for_each(|frame| self.output.frame(frame));
         }
         self.keep_result(name, portal, answer, rows)

@@ -47,8 +47,7 @@ impl Settings {
         if setting.name == "seed" || setting.name.starts_with("transaction_") {
             return Ok(());
         }
-        if self.bytes() + setting.name.len() + setting.value.len() > SETTINGS_BYTES_MAX
-        {
+        if self.bytes() + setting.name.len() + setting.value.len() > SETTINGS_BYTES_MAX {
             return Err(errors::too_many("settings"));
         }
         self.reset(&setting.name, local);
@@ -60,7 +59,8 @@ impl Settings {
     }
 
     pub fn bytes(&self) -> usize {
-        let bytes = |setting: &Setting| setting.name.len() + setting.value.len() + size_of::<Setting>();
+        let bytes =
+            |setting: &Setting| setting.name.len() + setting.value.len() + size_of::<Setting>();
         self.current.iter().chain(self.lasting.iter()).map(bytes).sum()
     }
 
@@ -80,7 +80,9 @@ impl Settings {
     pub fn resettable(&self) -> Vec<String> {
         let mut names: Vec<_> =
             self.current.iter().chain(self.lasting.iter()).map(|s| s.name.clone()).collect();
-        names.retain(|name| !["role", "session_authorization", IS_SUPERUSER].contains(&name.as_str()));
+        names.retain(|name| {
+            !["role", "session_authorization", IS_SUPERUSER].contains(&name.as_str())
+        });
         names.sort();
         names.dedup();
         names

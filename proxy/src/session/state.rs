@@ -47,7 +47,8 @@ pub trait Weigh {
 impl Weigh for Prepared {
     const WHAT: &str = "prepared statements";
     fn bytes(&self) -> usize {
-        let described = self.description.iter().map(|(types, rows)| types.body().len() + rows.body().len());
+        let described =
+            self.description.iter().map(|(types, rows)| types.body().len() + rows.body().len());
         3 * self.query.text.len() + size_of_val(&self.query.types[..]) + described.sum::<usize>()
     }
 }

@@ -10,7 +10,11 @@ use bytes::Bytes;
 use pgbft_frames::{Spool, digest::ReplyHasher};
 use pgbft_protocol::{Clock, Context, Expect, Isolation, Order, Statement, Step};
 
-use super::{ATTEMPTS_BEFORE_PAUSING, Session, Stop, query::without_internals, settings::{IS_SUPERUSER, Settings}};
+use super::{
+    ATTEMPTS_BEFORE_PAUSING, Session, Stop,
+    query::without_internals,
+    settings::{IS_SUPERUSER, Settings},
+};
 use crate::{
     client::Arguments,
     cluster::{Answer, End, Pin, Script, Writer},
@@ -28,8 +32,8 @@ pub struct Savepoint {
     pub name: Vec<u8>,
     pub settings: Settings,
     pub read_only: bool,
- /// What this savepoint and those before it hold in memory.
- pub bytes: usize,
+    /// What this savepoint and those before it hold in memory.
+    pub bytes: usize,
 }
 
 pub struct Transaction {
@@ -119,7 +123,12 @@ impl Session {
         let Transaction { modes, clock, seed, .. } = *self.transaction();
         Context {
             login,
-            settings: settings.current.iter().filter(|setting| setting.name != IS_SUPERUSER).cloned().collect(),
+            settings: settings
+                .current
+                .iter()
+                .filter(|setting| setting.name != IS_SUPERUSER)
+                .cloned()
+                .collect(),
             isolation: modes.isolation,
             clock,
             seed,

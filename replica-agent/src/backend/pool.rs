@@ -208,7 +208,7 @@ impl Drop for Backend {
             return self.canceller()();
         }
         let reusable = self.reusable && self.is_quiet();
- let Some(mut pooled) = self.pooled.take().filter(|_| reusable) else { return };
+        let Some(mut pooled) = self.pooled.take().filter(|_| reusable) else { return };
         if !pooled.connection.in_transaction() {
             return self.pool.keep(pooled);
         }

@@ -40,7 +40,6 @@ impl Socket {
 
     /// Whether the server has said nothing since the last reply. A goodbye is something.
     pub fn is_quiet(&mut self) -> bool {
-        
         self.fill().is_ok() && self.incoming.is_empty()
     }
 

@@ -14,7 +14,7 @@ use pgbft_frames::{
 };
 use pgbft_protocol::{Context, Digest, Expect, Isolation, Position, Setting, Statement, Step};
 
-use super::{Backend, Broken, Function, connection::Label, statements, draws::DrawLog};
+use super::{Backend, Broken, Function, connection::Label, draws::DrawLog, statements};
 use crate::database::Database;
 
 /// Also discards what would otherwise reach the connection's next transaction.
@@ -109,7 +109,7 @@ impl Transaction {
         let arguments: [&[u8]; 4] = [&database.key, &number, &clock, &context.seed];
         backend.queue_function(Function::Open, &arguments, Label::Own);
         let mut this = Self::with_settings(database, backend, context, mode);
-        if matches!(mode, Mode::Speculate | Mode::Replay) {
+        if mode == Mode::Speculate {
             this.backend.queue_own(format!("SAVEPOINT {}", this.savepoint).as_bytes(), None);
         }
         this
@@ -192,9 +192,7 @@ impl Transaction {
         let harmless = |sql: &Bytes| !sql.contains(&0) && pgbft_sql::runs_inside_transaction(sql);
         // One that is only described gets no name, by which SQL's EXECUTE could run it later.
         let runs = statement.arguments.is_some();
-        if (runs && !harmless(&statement.sql))
-            || !prepare.is_none_or(harmless)
-        {
+        if (runs && !harmless(&statement.sql)) || !prepare.is_none_or(harmless) {
             return backend.queue_own(REFUSE_TRANSACTION_CONTROL, None);
         }
         if statement.server_facts {

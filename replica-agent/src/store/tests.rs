@@ -16,7 +16,12 @@ fn batch(serial: u64) -> Arc<Batch> {
     let record = key.sign(ClusterId([3; 32]), record);
     let transaction =
         Transaction { record, write_set: WriteSet::EMPTY, draws: Vec::new(), busy_millis: 0 };
-    let entries = vec![Entry { ticket, transaction: transaction.digest(), on_parent: true, blameless: false }];
+    let entries = vec![Entry {
+        ticket,
+        transaction: transaction.digest(),
+        on_parent: true,
+        blameless: false,
+    }];
     let header = Header { epoch: Epoch(0), parent: Head::default(), entries };
     Arc::new(Batch { header, transactions: vec![Arc::new(transaction)] })
 }
