@@ -8,6 +8,7 @@ GRANT EXECUTE ON FUNCTION
   -- The agent calls these in a client's connection.
   pg_bft.format, pg_bft.open, pg_bft.tick, pg_bft.set, pg_bft.get, pg_bft.seal,
   pg_bft.sealed_changes, pg_bft.mark, pg_bft.user_reads, pg_bft.check_snapshot, pg_bft.feed,
+  pg_bft.offer, pg_bft.converge,
   -- Functions that run as the client call these.
   pg_bft.begin_seal, pg_bft.finish_seal, pg_bft.fail,
   pg_bft.state, pg_bft.in_mode, pg_bft.hex, pg_bft.clock, pg_bft.random_block, pg_bft.uuid_from,

@@ -53,17 +53,18 @@ BEGIN
 END $$;
 CALL pg_bft.pin_formats('pg_bft.write_rows(text, text[], int8[])');
 
+-- The settings that applying relies on, and the statements prepared in SQL.
 CREATE FUNCTION pg_bft.apply_settings() RETURNS text LANGUAGE sql
 RETURN (SELECT array_agg(current_setting(name))::text FROM unnest('{backtrace_functions,
   session_replication_role,search_path,quote_all_identifiers,DateStyle,IntervalStyle,TimeZone,
-  extra_float_digits,bytea_output,lc_monetary,array_nulls,xmloption}'::text[]) name);
+  extra_float_digits,bytea_output,lc_monetary,array_nulls,xmloption}'::text[]) name)
+  || ARRAY(SELECT (name, statement) FROM pg_prepared_statements WHERE from_sql ORDER BY name)::text;
 
 -- A held cursor would run at COMMIT, and a prepared statement could take the name of one of the
 -- agent's. Both would then run as a superuser.
 CREATE FUNCTION pg_bft.undisturbed(commands int8, settings text) RETURNS bool LANGUAGE sql
 RETURN pg_bft.commands_used() = commands + 2 AND pg_bft.apply_settings() = settings
-  AND NOT EXISTS (SELECT FROM pg_cursors WHERE is_holdable)
-  AND NOT EXISTS (SELECT FROM pg_prepared_statements WHERE from_sql);
+  AND NOT EXISTS (SELECT FROM pg_cursors WHERE is_holdable);
 
 -- For each plain unique index, the condition that row `t` and image `i.r` have the same key.
 CREATE FUNCTION pg_bft.key_conditions(target oid) RETURNS TABLE (is_primary bool, condition text)
@@ -163,8 +164,8 @@ BEGIN
     UNION ALL
     SELECT 'pg_class', 'relchecks', relchecks::text, '0', 'oid = ' || t.oid, 0
     FROM pg_class t WHERE t.oid = ANY (targets) AND relchecks > 0 AND EXISTS (
-      SELECT FROM pg_constraint c WHERE conrelid = t.oid
-        AND (pg_bft.calls_user_function(c.tableoid, c.oid) OR conbin::text ~ 'SQLVALUEFUNCTION'))
+      SELECT FROM pg_constraint c WHERE conrelid = t.oid AND (NOT convalidated
+        OR pg_bft.calls_user_function(c.tableoid, c.oid) OR conbin::text ~ 'SQLVALUEFUNCTION'))
     UNION ALL
     SELECT 'pg_constraint', 'contype', 'c', 'x', 'oid = ' || oid, 0
     FROM pg_constraint WHERE conrelid = 0 AND contype = 'c' AND oid >= 16384 AND (NOT convalidated

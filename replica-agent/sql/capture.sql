@@ -5,7 +5,7 @@
 
 -- Rows stay after their transaction commits, until tidy() deletes them. Kinds:
 --   R  a row, before and after           T  a truncation
---   D  a schema change, under `name`     C  the seal must digest this relation's contents
+--   D  a schema change, under `name`     C  the seal must carry this relation's contents
 CREATE UNLOGGED TABLE pg_bft.changes (
   xid xid8 NOT NULL DEFAULT pg_current_xact_id(),
   kind "char" NOT NULL,
@@ -133,8 +133,10 @@ BEGIN
   -- A user's function can write to the table in the middle of the command that outdates its
   -- triggers. The old ones may have missed such a row, or printed it with loss.
   IF pg_bft.state(1) IN ('1', '2') AND (
-    had_statement_capture AND (SELECT relispartition FROM pg_class WHERE oid = target)
-    OR EXISTS (SELECT FROM pg_bft.own_changes WHERE relation = target AND kind = 'R'))
+    EXISTS (SELECT FROM pg_bft.own_changes WHERE relation = target AND kind = 'R')
+    OR had_statement_capture AND (SELECT relispartition FROM pg_class WHERE oid = target)
+      AND pg_stat_get_xact_tuples_inserted(target) > 0
+      AND EXISTS (SELECT FROM pg_bft.contents(target, true)))
   THEN
     INSERT INTO pg_bft.changes (kind, relation) VALUES ('C', target);
   END IF;

@@ -15,6 +15,8 @@ BEGIN
       'Load the data into an ordinary table with COPY FROM STDIN.');
   ELSIF TG_TAG = 'CREATE SUBSCRIPTION' THEN
     PERFORM pg_bft.unsupported('subscriptions', 'Send the changes through the proxy.');
+  ELSIF TG_TAG ~ '^(ALTER |DROP |CREATE VIEW)' THEN
+    PERFORM pg_bft.check_shapes();
   END IF;
 END $$;
 

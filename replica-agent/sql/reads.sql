@@ -1,9 +1,18 @@
 -- What the agent asks about a read. OIDs from 16384 up were assigned after initdb.
 
--- Counting function calls needs track_functions = all.
-CREATE FUNCTION pg_bft.user_reads() RETURNS int8
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+-- Counting function calls needs track_functions = all. NULL if the statement can reach users' code
+-- that the counters miss.
+CREATE FUNCTION pg_bft.user_reads(statement bytea) RETURNS int8 LANGUAGE plpgsql STRICT
+SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off
+SET plan_cache_mode = force_generic_plan AS $$
+DECLARE
+  statement_bytes_max CONSTANT int4 := 262144;
 BEGIN
+  IF octet_length(statement) > statement_bytes_max THEN
+    RETURN NULL;
+  ELSIF pg_bft.mentions_user_code(convert_from(statement, pg_client_encoding())) THEN
+    RETURN NULL;
+  END IF;
   RETURN (
     SELECT coalesce(sum(pg_stat_get_xact_numscans(oid) + pg_stat_get_xact_blocks_fetched(oid)), 0)
     FROM pg_class WHERE oid >= 16384

@@ -1,5 +1,4 @@
--- The D lines of a write set: digests, by names, of the catalog rows that this transaction wrote,
--- and of the contents of relations that it filled without row capture.
+-- The D lines of a write set: digests, by names, of the catalog rows that this transaction wrote.
 
 CREATE FUNCTION pg_bft.in_progress(writer xid) RETURNS bool
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
@@ -136,29 +135,6 @@ BEGIN
   END IF;
 END $$;
 
--- The digest of a relation's rows, in any order.
-CREATE FUNCTION pg_bft.contents_digest(target regclass) RETURNS text LANGUAGE plpgsql
-SET constraint_exclusion = off SET max_parallel_workers_per_gather = 0 AS $$
-DECLARE
-  digest text;
-BEGIN
-  BEGIN
-    -- The planner would run the users' functions in index and statistics expressions, here as a
-    -- superuser. Hide those from it, and undo that by leaving the block with an error.
-    DELETE FROM pg_statistic_ext WHERE stxrelid = target;
-    UPDATE pg_class SET relhasindex = false WHERE oid = target;
-    EXECUTE format($sql$
-      SELECT encode(sha256(coalesce(string_agg(part, '' ORDER BY part), '')), 'hex') FROM (
-        SELECT sha256(string_agg(hash, '' ORDER BY hash)) FROM (
-          SELECT sha256(convert_to(textin(record_out(t.*)), 'UTF8')) FROM ONLY %s t OFFSET 0
-        ) hashes(hash) GROUP BY get_byte(hash, 0)) parts(part)$sql$, target) INTO digest;
-    RAISE SQLSTATE 'PB000';
-  EXCEPTION WHEN SQLSTATE 'PB000' THEN
-    RETURN digest;
-  END;
-END $$;
-CALL pg_bft.pin_formats('pg_bft.contents_digest(regclass)');
-
 -- Adds this transaction's digests to pg_bft.changes.
 CREATE FUNCTION pg_bft.digest_schema() RETURNS void LANGUAGE plpgsql
 SET enable_seqscan = on SET standard_conforming_strings = on SET client_min_messages = error
@@ -186,21 +162,10 @@ BEGIN
   PERFORM pg_bft.adopt(ARRAY(
     SELECT oid FROM pg_class WHERE oid = ANY (created) AND NOT relhastriggers));
 
-  FOR source IN
-    SELECT oid, relispopulated FROM pg_class WHERE relkind IN ('r', 'm') AND oid = ANY (
-      created || ARRAY(SELECT relation FROM pg_bft.own_changes WHERE kind = 'C'))
-  LOOP
-    INSERT INTO pg_bft.changes (kind, name, after) VALUES ('D', source.oid::regclass::text,
-      'contents ' || CASE WHEN source.relispopulated THEN pg_bft.contents_digest(source.oid)
-                          ELSE 'none' END);
-    created := created || source.oid;
-  END LOOP;
-  ran_ddl := EXISTS (SELECT FROM pg_bft.own_changes WHERE kind = 'D');
-  IF ran_ddl THEN
-    -- The rows of a table that is digested whole, or is gone, say nothing more.
-    DELETE FROM pg_bft.own_changes WHERE kind <> 'D' AND (relation = ANY (created)
-      OR NOT EXISTS (SELECT FROM pg_class WHERE oid = relation));
+  IF created <> '{}' OR EXISTS (SELECT FROM pg_bft.own_changes WHERE kind IN ('C', 'D')) THEN
+    PERFORM pg_bft.carry_contents(created);
   END IF;
+  ran_ddl := EXISTS (SELECT FROM pg_bft.own_changes WHERE kind = 'D');
 
   FOR source IN
     -- A deleted row cannot be seen, so after a deletion all that remains is digested.

@@ -10,7 +10,7 @@ CALL pg_bft.retire('nextval(regclass)', 'currval(regclass)', 'lastval()',
 -- change, and that has no effect once a session has started. With S a sequence's OID, the keys are:
 --   vS  currval             last   the sequence of lastval     cS  claimed
 --   nS  its name, in hex    iS     the real currval at the last draw
---   feed  the number of feeds
+--   feed  the number of feeds                                  shapes  see check_shapes()
 -- and with N its name in hex:  rN  its register in this feed     pN  values taken from this feed
 CREATE FUNCTION pg_bft.memo() RETURNS jsonb LANGUAGE sql
 RETURN CASE WHEN starts_with(current_setting('session_preload_libraries'), '{')

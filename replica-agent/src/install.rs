@@ -5,7 +5,7 @@ use tokio_postgres::Client;
 
 /// Reclaims the space that `pg_bft.tidy()` freed. It cannot run inside a transaction block.
 pub const VACUUM: &str =
-    "VACUUM pg_bft.changes, pg_bft.marks, pg_bft.incoming, pg_bft.fed, pg_bft.used";
+    "VACUUM pg_bft.changes, pg_bft.marks, pg_bft.incoming, pg_bft.offered, pg_bft.fed, pg_bft.used";
 
 /// What `pg_bft.format()` returns in a database that this version can use.
 const FORMAT: i32 = 1;
@@ -18,6 +18,7 @@ const SCRIPTS: &[(&str, &str)] = &[
     ("restricted", include_str!("../sql/restricted.sql")),
     ("capture", include_str!("../sql/capture.sql")),
     ("ddl", include_str!("../sql/ddl.sql")),
+    ("contents", include_str!("../sql/contents.sql")),
     ("schema_digest", include_str!("../sql/schema_digest.sql")),
     ("seal", include_str!("../sql/seal.sql")),
     ("sequences", include_str!("../sql/sequences.sql")),
@@ -26,6 +27,8 @@ const SCRIPTS: &[(&str, &str)] = &[
     ("extensions", include_str!("../sql/extensions.sql")),
     ("marks", include_str!("../sql/marks.sql")),
     ("apply", include_str!("../sql/apply.sql")),
+    ("converge", include_str!("../sql/converge.sql")),
+    ("mentions", include_str!("../sql/mentions.sql")),
     ("reads", include_str!("../sql/reads.sql")),
     ("activate", include_str!("../sql/activate.sql")),
 ];

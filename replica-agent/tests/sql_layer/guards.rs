@@ -116,7 +116,7 @@ async fn after_the_seal_nothing_writes_and_no_cursor_runs() {
 }
 
 #[tokio::test]
-async fn digesting_a_table_runs_no_users_code_as_a_superuser() {
+async fn carrying_a_table_runs_no_users_code_as_a_superuser() {
     let replica = Replica::new(
         "CREATE FUNCTION probe() RETURNS int IMMUTABLE LANGUAGE plpgsql AS $$ BEGIN
             IF current_user <> 'app' THEN RAISE 'ran as %', current_user; END IF; RETURN 1; END $$;
@@ -125,10 +125,10 @@ async fn digesting_a_table_runs_no_users_code_as_a_superuser() {
     )
     .await;
     // Renaming the index makes the backend forget the expression that it has already evaluated.
-    let attach = "ALTER TABLE p ATTACH PARTITION t DEFAULT; ALTER INDEX i RENAME TO j;
-        SET constraint_exclusion = on";
+    let attach = "INSERT INTO t VALUES (2); ALTER TABLE p ATTACH PARTITION t DEFAULT;
+        ALTER INDEX i RENAME TO j; SET constraint_exclusion = on";
     let (write_set, _) = replica.app.write(attach).await;
-    assert!(write_set.contains("D\tpublic.t\t1\tcontents "));
+    assert!(write_set.contains("R\tpublic.t\t1\t(2)\nT\tpublic.t\t"));
 }
 
 #[tokio::test]

@@ -5,6 +5,7 @@
 mod install;
 
 mod apply;
+mod converge;
 mod determinism;
 mod guards;
 mod images;

@@ -1,6 +1,18 @@
 //! What the agent asks about a read.
 
-use crate::session::{Replica, code};
+use crate::session::{Replica, Session, code};
+
+/// Runs `sql`, and says whether a coordinator's unverified answer to it could be served.
+async fn door_opens(session: &Session, sql: &str) -> bool {
+    let reads = async || -> Option<i64> {
+        let row =
+            session.client.query_one("SELECT pg_bft.user_reads($1)", &[&sql.as_bytes()]).await;
+        row.unwrap().get(0)
+    };
+    let before = reads().await;
+    session.run(sql).await;
+    before.is_some() && before == reads().await
+}
 
 #[tokio::test]
 async fn user_reads_rises_only_for_users_tables_and_functions() {
@@ -11,16 +23,74 @@ async fn user_reads_rises_only_for_users_tables_and_functions() {
     .await;
     let app = &replica.app;
     app.run("BEGIN").await;
-    for (sql, rises) in [
-        ("SELECT now(), pg_get_indexdef(indexrelid) FROM pg_index", false),
-        ("TABLE empty", true),
-        ("SELECT * FROM t WHERE ctid = '(0,1)'", true),
-        ("TABLE t_a_seq", true),
-        ("SELECT f()", true),
+    assert!(door_opens(app, "SELECT now(), pg_get_indexdef(indexrelid) FROM pg_index").await);
+    for sql in
+        ["TABLE empty", "SELECT * FROM t WHERE ctid = '(0,1)'", "TABLE t_a_seq", "SELECT f()"]
+    {
+        assert!(!door_opens(app, sql).await, "{sql}");
+    }
+}
+
+#[tokio::test]
+async fn inlined_functions_and_views_close_the_door_but_catalog_queries_about_them_do_not() {
+    let replica = Replica::new(
+        r#"CREATE EXTENSION citext; CREATE TYPE mood AS ENUM ('a'); CREATE TABLE c ();
+        CREATE FUNCTION inlined() RETURNS int LANGUAGE sql AS 'SELECT 100';
+        CREATE FUNCTION "É""x"() RETURNS int RETURN 100;
+        CREATE FUNCTION relname() RETURNS SETOF int STABLE LANGUAGE sql AS 'SELECT 100';
+        CREATE FUNCTION oid(c) RETURNS int RETURN 100;
+        CREATE FUNCTION upper(int) RETURNS int RETURN 100;
+        CREATE FUNCTION score(mood) RETURNS int RETURN 100;
+        CREATE FUNCTION same(mood, mood) RETURNS bool RETURN true;
+        CREATE CAST (mood AS int) WITH FUNCTION score;
+        CREATE OPERATOR ### (RIGHTARG = int, FUNCTION = upper);
+        CREATE OPERATOR = (LEFTARG = mood, RIGHTARG = mood, FUNCTION = same);
+        CREATE OPERATOR * (LEFTARG = mood, RIGHTARG = mood, FUNCTION = same);
+        CREATE AGGREGATE total(int) (SFUNC = int4pl, STYPE = int);
+        CREATE VIEW v AS SELECT 100; CREATE VIEW relkind AS SELECT 100"#,
+    )
+    .await;
+    let app = &replica.app;
+    app.run("BEGIN; PREPARE p AS SELECT inlined(); DECLARE k CURSOR FOR TABLE v").await;
+    for sql in [
+        "SELECT (SELECT inlined()) WHERE version() <> ''",
+        "SELECT public . INLINED /* ' */ () -- '",
+        r#"SELECT E'\'', '\', $$'$$, "É""x"(), ''"#,
+        r#"SELECT U&"\0069nlined"()"#,
+        "SELECT /* /* */ ' */ inlined() -- '",
+        "SELECT $a$'$a$, inlined() -- '",
+        "SELECT * FROM relname()",
+        "SELECT upper(1)",
+        "SELECT (1).upper",
+        "SELECT (NULL::c).oid",
+        r#"SELECT m::int FROM json_to_record('{"m": "a"}') r(m mood)"#,
+        "SELECT score('a')",
+        "SELECT total(1)",
+        "SELECT ### 1",
+        "SELECT 'a'::mood::int",
+        "SELECT mood 'a' IN ('a')",
+        "SELECT replace('a'::citext, 'a', 'b')",
+        "TABLE v",
+        "TABLE v",
+        "SELECT * FROM version(), public.relkind",
+        "SELECT query_to_xml('TABLE v', true, true, '')",
+        "EXECUTE p",
+        "FETCH k",
     ] {
-        let before = app.rows("SELECT pg_bft.user_reads()").await;
-        app.run(sql).await;
-        assert_eq!(app.rows("SELECT pg_bft.user_reads()").await != before, rises, "{sql}");
+        assert!(!door_opens(app, sql).await, "{sql}");
+    }
+    for sql in [
+        "SELECT c.oid, c.relname, c.relkind FROM pg_catalog.pg_class c
+        WHERE c.relname OPERATOR(pg_catalog.~) '^(v)$' COLLATE pg_catalog.default
+            AND c.relkind IN ('v', '') AND pg_catalog.pg_table_is_visible(c.oid)",
+        "SELECT relname, pg_catalog.upper(relname), pg_get_viewdef('v'::regclass) FROM pg_class
+        WHERE relkind = 'v' AND replace(relname, 'a', 'b') = 'v' -- inlined()",
+        r"SELECT pg_get_functiondef('inlined()'::regprocedure), E'\' ### mood', $$ FROM v $$",
+        "SELECT mood.oid FROM pg_type mood",
+        "SELECT * FROM pg_stat_activity",
+        "SELECT column_name FROM information_schema.columns WHERE table_name = 'v'",
+    ] {
+        assert!(door_opens(app, sql).await, "{sql}");
     }
 }
 

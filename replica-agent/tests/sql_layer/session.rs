@@ -96,6 +96,13 @@ impl Session {
         self.client.execute(mark, &[&&KEY[..], &position, &index, &draws.as_bytes()]).await
     }
 
+    pub async fn converge(&self, write_set: &str, piece_bytes: usize) -> Result<bool, Error> {
+        for piece in write_set.as_bytes().chunks(piece_bytes) {
+            self.client.execute("SELECT pg_bft.offer($1, $2)", &[&&KEY[..], &piece]).await?;
+        }
+        Ok(self.client.query_one("SELECT pg_bft.converge($1)", &[&&KEY[..]]).await?.get(0))
+    }
+
     pub async fn commit(&self, draws: &str) {
         self.mark(1, 0, draws).await.unwrap();
         self.run("COMMIT; RESET ALL").await;
@@ -192,7 +199,7 @@ impl Pair {
     }
 
     /// Leaves both sealed, and returns both write sets and the draws.
-    async fn seal(&self, sql: &str) -> (String, String, String) {
+    pub async fn seal(&self, sql: &str) -> (String, String, String) {
         let (coordinator, follower) = (&self.coordinator.app, &self.follower.app);
         coordinator.open(Mode::Speculate).await;
         coordinator.run(sql).await;
