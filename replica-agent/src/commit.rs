@@ -1,7 +1,7 @@
 //! Makes certified transactions take effect here, by the cheapest way that is open.
 //!
 //! That is to commit it where it is held open; or else to apply its row images; or, for a schema
-//! change, to run its statements again and check that they do the same.
+//! change, to run its statements again and then make its rows the certified ones.
 
 use std::time::Duration;
 
@@ -133,7 +133,11 @@ async fn run_again(
     if let Some(error) = replayed.surprise {
         return Err(Broken::Refused(error));
     }
-    if Blobs::name(replayed.write_set.unwrap_or_default()).await? != transaction.write_set.lines {
+    // Physical row order can decide which row gets which random or sequence value.
+    let certified = &transaction.write_set.lines;
+    if Blobs::name(replayed.write_set.unwrap_or_default()).await? != *certified
+        && !open.converge(agent.blobs.get(certified)?).await?
+    {
         return Err(Broken::Other("a schema change has a different result here"));
     }
     Ok(open)

@@ -47,6 +47,8 @@ pub enum Function {
     UserReads,
     CheckSnapshot,
     CheckDraws,
+    Offer,
+    Converge,
     AssignedId,
 }
 
@@ -60,6 +62,8 @@ const FUNCTIONS: &str = "SELECT 'pg_bft.open'::pg_catalog.regproc::pg_catalog.oi
     'pg_bft.user_reads'::pg_catalog.regproc::pg_catalog.oid,
     'pg_bft.check_snapshot'::pg_catalog.regproc::pg_catalog.oid,
     'pg_bft.check_draws'::pg_catalog.regproc::pg_catalog.oid,
+    'pg_bft.offer'::pg_catalog.regproc::pg_catalog.oid,
+    'pg_bft.converge'::pg_catalog.regproc::pg_catalog.oid,
     'pg_catalog.pg_current_xact_id_if_assigned'::pg_catalog.regproc::pg_catalog.oid";
 
 /// What a queued message is for, which tells the reader what to do with its reply.

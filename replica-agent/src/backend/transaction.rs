@@ -12,7 +12,9 @@ use bytes::{BufMut, Bytes, BytesMut};
 use pgbft_frames::{
     Frame, Report, Spool, SpoolWriter, digest::ReplyHasher, put_value, reply::Change,
 };
-use pgbft_protocol::{Context, Digest, Expect, Isolation, Position, Setting, Statement, Step};
+use pgbft_protocol::{
+    CHUNK_BYTES, Context, Digest, Expect, Isolation, Position, Setting, Statement, Step,
+};
 
 use super::{Backend, Broken, Function, connection::Label, draws::DrawLog, statements};
 use crate::database::Database;
@@ -196,7 +198,7 @@ impl Transaction {
             return backend.queue_own(REFUSE_TRANSACTION_CONTROL, None);
         }
         if statement.server_facts {
-            backend.queue_function(Function::UserReads, &[], Label::UserReads);
+            backend.queue_function(Function::UserReads, &[&statement.sql], Label::UserReads);
         }
         if let Some(prepared) = &statement.prepared {
             backend.queue_close(&prepared.name);
@@ -218,7 +220,7 @@ impl Transaction {
             backend.queue_function(Function::Get, &[name.as_bytes()], Label::Watch(name.clone()));
         }
         if statement.server_facts {
-            backend.queue_function(Function::UserReads, &[], Label::UserReads);
+            backend.queue_function(Function::UserReads, &[&statement.sql], Label::UserReads);
         }
         // A read-only transaction still allows a few writes, such as making a large object.
         if self.mode == Mode::Read {
@@ -282,7 +284,7 @@ impl Transaction {
             pgbft_sql::first_word(&statement.sql).is_some_and(|word| word == "explain")
         };
         let catalog_only = matches!(&reading.user_reads[..], [before, after]
-            if before == after || statement.is_some_and(explains));
+            if (before.is_some() && before == after) || statement.is_some_and(explains));
         Ok(StepResult {
             digest: reading.hasher.finish()?,
             write_set: write_set.filter(|_| reading.error.is_none()),
@@ -317,6 +319,16 @@ impl Transaction {
         self.backend.queue_query("SELECT pg_bft.apply()");
         // A user's index function may have left something behind in this superuser's session.
         self.backend.finish().await.inspect_err(|_| self.backend.retire())
+    }
+
+    /// Makes a sealed schema change's rows those of the certified write set `lines`. Returns false
+    /// if the definitions differ too.
+    pub async fn converge(&mut self, mut lines: Spool) -> Result<bool, Broken> {
+        self.backend.retire();
+        while let Some(piece) = lines.next(CHUNK_BYTES)? {
+            self.backend.call(Function::Offer, &[&self.database.key, &piece]).await?;
+        }
+        Ok(*self.backend.call(Function::Converge, &[&self.database.key]).await? == [1])
     }
 
     /// Commits as transaction `index` of the batch at `position`. Only the log's word leads here.
