@@ -7,4 +7,5 @@ mod hostile_proxy;
 mod isolation;
 mod pgbench;
 mod protocol;
+mod readme;
 mod tamper;
