@@ -355,3 +355,20 @@ async fn one_id_follows_a_transaction_through_every_log(cluster: &Cluster) {
         wait_until(&format!("{name} logs {id}"), names_it).await;
     }
 }
+
+/// Row images leave rows in another physical order, and a rewrite draws its values in that order.
+#[tokio::test]
+async fn a_replica_that_was_away_follows_a_rewrite_that_draws_random_values() {
+    let mut cluster = Cluster::start().await;
+    let client = cluster.connect().await;
+    rows(&client, "CREATE TABLE events (id int PRIMARY KEY)").await;
+    cluster.kill_agent(3).await;
+    rows(&client, "INSERT INTO events SELECT generate_series(1, 100)").await;
+    let rewrite = "ALTER TABLE events ADD token uuid DEFAULT gen_random_uuid()";
+    if let Err(error) = try_rows(&client, rewrite).await {
+        assert_eq!(error.code().code(), "0A000", "{error:?}");
+    }
+    cluster.restart().await;
+    cluster.assert_identical().await;
+    assert_eq!(cluster.states().await, ["healthy"; 4]);
+}

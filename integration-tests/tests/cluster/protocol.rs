@@ -30,6 +30,10 @@ async fn every_dialogue_gets_the_replies_of_plain_postgres() {
         for server in &servers {
             transcripts.push(Wire::log_in(server).await.play(&dialogue).await);
         }
+        // As docs/compatibility.md says, the error for CopyFail has no context.
+        for line in transcripts[1].iter_mut().filter(|line| line.contains("from stdin failed")) {
+            *line = line.replace("; W=COPY t, line 1", "");
+        }
         let found = difference(&transcripts[0], &transcripts[1]);
         differences.extend(found.map(|found| format!("{name}\n{found}")));
     }

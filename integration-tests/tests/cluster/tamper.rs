@@ -214,7 +214,10 @@ async fn facts_about_one_server_are_no_way_round_the_vote() {
             "CREATE OR REPLACE FUNCTION called() RETURNS int LANGUAGE plpgsql
                  AS 'BEGIN RETURN {rate}; END';
              CREATE OR REPLACE FUNCTION folded() RETURNS int LANGUAGE plpgsql IMMUTABLE
-                 AS 'BEGIN RETURN {rate}; END'"
+                 AS 'BEGIN RETURN {rate}; END';
+             CREATE OR REPLACE FUNCTION inlined() RETURNS int LANGUAGE sql AS 'SELECT {rate}';
+             CREATE OR REPLACE FUNCTION inlined_set() RETURNS SETOF int LANGUAGE sql STABLE
+                 AS 'SELECT {rate}'"
         )
     };
     rows(&scene.client, &functions(100)).await;
@@ -226,6 +229,8 @@ async fn facts_about_one_server_are_no_way_round_the_vote() {
             'SELECT balance FROM accounts WHERE id = $id', true, false, '')))[1]::text",
         "SELECT called()",
         "SELECT folded()",
+        "SELECT inlined()",
+        "SELECT * FROM inlined_set()",
     ];
     let questions = [
         ("SELECT ($source) WHERE version() <> ''", Ok("100")),

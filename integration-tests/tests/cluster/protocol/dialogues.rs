@@ -215,6 +215,9 @@ fn copies() -> Named {
         ("COPY by the extended protocol", start()
             .run(COPY, &[]).message(b'S', "").until(b"GZ")
             .message(b'd', "3\tthree\n").message(b'c', "").sync()),
+        ("CopyFail by the extended protocol", start()
+            .run(COPY, &[]).message(b'S', "").until(b"GZ").message(b'f', "no\0").sync()),
+        ("CopyFail", copying(COPY).message(b'f', "changed my mind\0").until(b"Z")),
         ("COPY of bad data", done(copying(COPY).message(b'd', "3\tfine\nx\tbad\n"))),
         ("COPY of a duplicate key", done(copying(COPY).message(b'd', "1\tagain\n"))),
         ("COPY to an unknown table", copying("COPY missing FROM STDIN")),
