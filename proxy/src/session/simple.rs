@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use pgbft_frames::Frame;
-use pgbft_sql::Kind;
 
 use super::{Item, Session, Stop, query::Query, state::Prepared};
 use crate::{
@@ -67,8 +66,10 @@ impl Session {
     ) -> Result<(), Stop> {
         let prepared = Prepared { query: query.clone(), description: None };
         let mut answer = self.execute(&prepared, &Arguments::NONE, alone).await?;
-        // PostgreSQL checks an EXECUTE's arguments before it describes the rows.
-        if matches!(query.kind(), Kind::Execute { .. }) && answer.has_code("42601") {
+        // PostgreSQL runs these to their end before it describes their rows.
+        let runs_first =
+            |word: String| matches!(&*word, "execute" | "insert" | "update" | "delete");
+        if answer.error().is_some() && pgbft_sql::first_word(&query.sql).is_some_and(runs_first) {
             answer.description = None;
         }
         if let Some(description) = answer.description.as_ref().filter(|frame| frame.tag() == b'T') {
