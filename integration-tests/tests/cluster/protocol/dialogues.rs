@@ -186,7 +186,7 @@ fn portals() -> Named {
         ("SQL's prepared statements", start().queries(&[
             "PREPARE put (int) AS INSERT INTO t VALUES ($1) RETURNING id", "EXECUTE put (3)",
             "PREPARE get AS SELECT note FROM t WHERE id = $1", "EXECUTE get (1)",
-            "PREPARE get AS SELECT 1", "PREPARE bad AS TABLE missing",
+            "PREPARE get AS SELECT 1", "PREPARE bad AS TABLE missing", "EXECUTE put (3)",
             "BEGIN; EXECUTE put (4); EXECUTE get (4); COMMIT", "DEALLOCATE put", "EXECUTE put (5)",
             "DEALLOCATE ALL", "DEALLOCATE get",
         ])),
