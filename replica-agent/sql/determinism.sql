@@ -7,8 +7,11 @@ CALL pg_bft.retire('now()', 'transaction_timestamp()', 'statement_timestamp()',
 CREATE FUNCTION pg_bft.clock(field int4) RETURNS timestamptz LANGUAGE sql STABLE PARALLEL SAFE
 RETURN timestamptz 'epoch' + nullif(pg_bft.state(field), '')::int8 * interval '1 microsecond';
 
-CREATE FUNCTION pg_catalog.now() RETURNS timestamptz LANGUAGE sql STABLE PARALLEL SAFE
-RETURN coalesce(pg_bft.clock(2), pg_bft.real_now());
+-- Not SQL like the rest: inlining it into each statement costs more than planning a small INSERT.
+CREATE FUNCTION pg_catalog.now() RETURNS timestamptz LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+BEGIN
+  RETURN coalesce(pg_bft.clock(2), pg_bft.real_now());
+END $$;
 
 CREATE FUNCTION pg_catalog.transaction_timestamp() RETURNS timestamptz
 LANGUAGE sql STABLE PARALLEL SAFE

@@ -141,6 +141,18 @@ async fn a_false_clock_is_refused(cluster: &Cluster, proxy: &TestProxy) {
     take_notes(cluster, &["1"]).await;
 }
 
+/// SQL's EXECUTE runs any statement that was parsed under a name, COMMIT too.
+async fn a_described_commit_cannot_be_executed(cluster: &Cluster, proxy: &TestProxy) {
+    let described = Statement { arguments: None, reusable: true, ..statement("COMMIT") };
+    let mut speculation = ran(proxy, [Step::Run(described), insert(1)]).await;
+    let names = statement("SELECT name FROM pg_prepared_statements WHERE statement = 'COMMIT'");
+    for name in speculation.run(Step::Run(names)).await.unwrap().rows {
+        let _ = speculation.run(Step::Run(statement(&format!("EXECUTE \"{name}\"")))).await;
+    }
+    assert_eq!(cluster.direct(speculation.coordinator()).rows(NOTES).await, [""; 0]);
+    speculation.tell(&Request::Close);
+}
+
 /// Each ends the transaction if a server is left to run it.
 fn smuggled_commits() -> Vec<Statement> {
     let texts = [
@@ -194,6 +206,7 @@ async fn a_smuggled_commit_commits_nothing() {
         record.steps[1].0 = Step::Run(smuggled.clone());
         assert!(!commits(&mut unrun, proxy.sign(record)).await, "{smuggled:?}");
     }
+    a_described_commit_cannot_be_executed(&cluster, &proxy).await;
     cluster.assert_everywhere(NOTES, &[]).await;
 
     let least = Position(0);

@@ -169,6 +169,28 @@ async fn concurrent_writers_all_succeed() {
     assert_eq!(cluster.states().await, ["healthy"; 4]);
 }
 
+/// A server frees the locks of a transaction that times out while it waits for the log.
+#[tokio::test]
+async fn no_update_is_lost_when_held_transactions_time_out() {
+    let cluster = Cluster::start().await;
+    two_clients(&cluster.proxy()).await;
+    let mut writers = JoinSet::new();
+    for _ in 0..4 {
+        let client = cluster.connect().await;
+        writers.spawn(async move {
+            let impatient =
+                format!("SET LOCAL idle_in_transaction_session_timeout = 15; {}", add(1, 1));
+            let mut committed = 0;
+            for _ in 0..8 {
+                committed += usize::from(try_rows(&client, &impatient).await.is_ok());
+            }
+            committed
+        });
+    }
+    let balance = 100 + writers.join_all().await.iter().sum::<usize>();
+    cluster.assert_everywhere(BALANCES, &[&balance.to_string(), "100"]).await;
+}
+
 async fn inserters_share_batches_and_one_sequence(cluster: &Cluster) {
     const EACH: usize = 20;
     cluster.proxy().rows("CREATE TABLE tickets (id serial PRIMARY KEY, owner text)").await;

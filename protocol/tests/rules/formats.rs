@@ -65,6 +65,27 @@ fn stored_formats_do_not_change() {
 }
 
 #[test]
+fn a_batch_takes_only_whole_lines_of_draws_for_steps_that_run() {
+    let fixture = Fixture::new(4);
+    let well_formed = |draws: &[(u32, &'static str)]| {
+        let draws = draws
+            .iter()
+            .map(|(step, lines)| Draws { step: *step, lines: (*lines).into() })
+            .collect();
+        let record = fixture.proxy.sign(fixture.cluster.id, record(&fixture));
+        let transaction = Transaction { record, write_set: WriteSet::EMPTY, draws, busy_millis: 0 };
+        let mut header = fixture.header(&[fixture.ticket(1)], true);
+        header.entries[0].transaction = transaction.digest();
+        Batch { header, transactions: vec![Arc::new(transaction)] }.is_well_formed()
+    };
+    let line = "61 5 1 1\n";
+    assert!(well_formed(&[(2, line), (3, line)]));
+    for draws in [&[(2, "61 5 1 ")][..], &[(0, line)], &[(4, line)], &[(2, line), (2, line)]] {
+        assert!(!well_formed(draws), "{draws:?}");
+    }
+}
+
+#[test]
 fn a_record_is_authorised_only_for_a_granted_role_and_with_nothing_after_its_seal() {
     let fixture = Fixture::new(4);
     let authorised = |change: fn(&mut Record)| {

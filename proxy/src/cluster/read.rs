@@ -71,7 +71,11 @@ impl Readers {
     }
 }
 
-impl Read<'_> {
+impl<'a> Read<'a> {
+    /// A read of the proxy's own, which looks at no user's data.
+    pub fn plain(context: &'a Context, statement: Statement) -> Self {
+        Self { context, snapshot: None, clock: None, statement, break_ties: None, blameless: true }
+    }
     fn request(&self, at: At, rows: bool) -> Request {
         let (context, statement) = (self.context.clone(), self.statement.clone());
         Request::Read { context, at, clock: self.clock, statement, rows }

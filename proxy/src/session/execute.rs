@@ -166,14 +166,7 @@ impl Session {
     pub(super) async fn describe_text(&mut self, sql: &Bytes) -> Result<Answer, Stop> {
         let context = self.context(&self.state.settings.clone());
         let statement = Statement { sql: sql.clone(), ..Statement::default() };
-        let mut read = Read {
-            context: &context,
-            snapshot: None,
-            clock: None,
-            statement,
-            break_ties: None,
-            blameless: true,
-        };
+        let mut read = Read::plain(&context, statement);
         Ok(self.registration.cancel.or_else(self.replicas.read(&mut read)).await?)
     }
 

@@ -24,14 +24,7 @@ pub async fn log_in(
     let context = Context { login, settings: Vec::new(), isolation, clock, seed: [0; 32] };
     let (sql, arguments) = (Defaults::query().into(), Some(Arguments::NONE.bytes));
     let statement = Statement { sql, arguments, reusable: true, ..Statement::default() };
-    let mut read = Read {
-        context: &context,
-        snapshot: None,
-        clock: None,
-        statement,
-        break_ties: None,
-        blameless: true,
-    };
+    let mut read = Read::plain(&context, statement);
     let answer = replicas.read(&mut read).await.map_err(Ended::Fatal)?;
     if let End::Error(error) = answer.end {
         return Err(Ended::Fatal(error));

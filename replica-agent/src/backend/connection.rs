@@ -247,6 +247,11 @@ impl Connection {
         }
     }
 
+    /// The server answers a seal at once, and nothing follows one, so it needs no Sync.
+    pub fn ends_with_seal(&self) -> bool {
+        matches!(self.owed.back(), Some(Owed::Simple(Label::Seal)))
+    }
+
     pub fn queue_sync(&mut self) {
         put_frame(self.socket.out(), b'S', |_| {});
         self.owed.push_back(Owed::Sync);

@@ -148,6 +148,7 @@ impl Transaction {
 
     /// Undoes every step, the seal included.
     pub async fn return_to_savepoint(&mut self) -> Result<(), Broken> {
+        self.backend.finish().await?;
         self.backend.queue_query(&format!("ROLLBACK TO {}; DISCARD SEQUENCES", self.savepoint));
         self.backend.finish().await
     }
@@ -242,10 +243,10 @@ impl Transaction {
     /// Ends the step's part of the pipeline. Only the `last` makes the server answer at once, and
     /// recover from an error.
     pub fn end_step(&mut self, last: bool) {
-        if last {
+        if last && !self.backend.ends_with_seal() {
             self.backend.queue_sync();
-            self.started = true;
         }
+        self.started |= last;
         self.backend.queue_boundary();
     }
 
