@@ -60,7 +60,7 @@ fn stored_formats_do_not_change() {
     let stored = [encode(&batch), entry.encode(), encode(&fixture.history)];
     assert_eq!(
         stored.map(|bytes| Digest::of("stored", &bytes).to_hex()[..16].to_owned()),
-        ["", "", ""]
+        ["fb83dd4cbbd439ef", "89f433fcee648c8a", "f57422dcc328dd9e"]
     );
 }
 
