@@ -79,6 +79,19 @@ pub enum Request {
         digest: Digest,
         offset: u64,
     },
+    /// Asks what proves a client to be `role`, as of `least` or later.
+    Credentials {
+        role: String,
+        least: Position,
+    },
+}
+
+/// What a client must know to log in as a role.
+#[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Credentials {
+    /// As `pg_authid` has it. Empty if the role has no password, or does not exist.
+    pub verifier: String,
+    pub valid_until: Option<Clock>,
 }
 
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
@@ -124,4 +137,6 @@ pub enum Reply {
     Vote(Signed<Vote>),
     Batch(Arc<Batch>),
     Chunk(Bytes),
+    /// With the position that they were read at.
+    Credentials(Credentials, Position),
 }

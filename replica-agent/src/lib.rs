@@ -9,6 +9,7 @@ mod applier;
 mod backend;
 mod batcher;
 mod commit;
+mod credentials;
 mod database;
 mod fetch;
 mod install;

@@ -4,7 +4,7 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use pgbft_frames::{Report, SpoolWriter};
 use pgbft_protocol::{
-    Begin, Call, Context, LogEntry, Outcome, Position, PublicKey, RECORD_BYTES_MAX, Record,
+    Begin, Call, Context, LogEntry, Login, Outcome, Position, PublicKey, RECORD_BYTES_MAX, Record,
     ReplicaId, Reply, Request, Response, Signed, Statement, Ticket, TransactionId,
 };
 use pgbft_transport::{Receiver, Sender};
@@ -18,7 +18,7 @@ use tracing::Instrument;
 use crate::{
     agent::Agent,
     backend::Broken,
-    fetch, pins,
+    credentials, fetch, pins,
     reads::{self, Read},
     responder::Responder,
     speculation::{self, Command, Open},
@@ -143,6 +143,7 @@ enum Work {
     Read(Read),
     Maintain(Context, Position, Statement),
     Pin(Begin),
+    Credentials(String, Position),
     Speculate(Open, mpsc::Receiver<speculation::Queued>),
 }
 
@@ -152,7 +153,7 @@ impl ProxyLink<'_> {
         let bytes = borsh::object_length(&request)?;
         match request {
             Request::Read { context, at, clock, statement, rows } => {
-                self.authorise(&context)?;
+                self.authorise(&context.login)?;
                 self.start(
                     Work::Read(Read { context, at, clock, statement, rows }),
                     None,
@@ -161,12 +162,17 @@ impl ProxyLink<'_> {
                 )?;
             }
             Request::Maintain { context, least, statement } => {
-                self.authorise(&context)?;
+                self.authorise(&context.login)?;
                 self.start(Work::Maintain(context, least, statement), None, bytes, responder)?;
             }
             Request::Pin(begin) => self.start(Work::Pin(begin), None, bytes, responder)?,
+            Request::Credentials { role, least } => {
+                let login = Login { database: String::new(), role, options: Vec::new() };
+                self.authorise(&login)?;
+                self.start(Work::Credentials(login.role, least), None, bytes, responder)?;
+            }
             Request::Open { epoch, context, at, on_head } => {
-                self.authorise(&context)?;
+                self.authorise(&context.login)?;
                 let (commands, queue) = mpsc::channel(COMMANDS_QUEUED_MAX);
                 let work = Work::Speculate(Open { epoch, context, at, on_head }, queue);
                 self.start(work, Some(commands), bytes, responder)?;
@@ -218,11 +224,11 @@ impl ProxyLink<'_> {
         Ok(())
     }
 
-    fn authorise(&self, context: &Context) -> Result<(), Broken> {
-        if self.agent.cluster.grants(self.key, &context.login) {
+    fn authorise(&self, login: &Login) -> Result<(), Broken> {
+        if self.agent.cluster.grants(self.key, login) {
             return Ok(());
         }
-        let role = &context.login.role;
+        let role = &login.role;
         let refusal =
             Report::error("28000", format!("this proxy may not log in as role \"{role}\""));
         Err(Broken::Refused(refusal.hint("Grant it the role in the cluster file.")))
@@ -300,6 +306,9 @@ impl ProxyLink<'_> {
                     reads::maintain(&agent, context, least, statement, &responder).await
                 }
                 Work::Pin(begin) => pins::serve(&agent, begin, &responder).await,
+                Work::Credentials(role, least) => {
+                    credentials::serve(&agent, &role, least, &responder).await
+                }
                 Work::Speculate(open, queue) => {
                     speculation::run(&agent, open, queue, &responder, &cancelled).await
                 }
