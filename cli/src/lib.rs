@@ -17,6 +17,7 @@ macro_rules! complain {
     }};
 }
 
+mod access;
 mod agent;
 mod bench;
 mod dev;

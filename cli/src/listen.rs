@@ -1,4 +1,4 @@
-//! Listening on loopback, with errors that say what to do.
+//! Listening, with errors that say what to do.
 
 use std::{
     io,
@@ -20,14 +20,19 @@ pub struct Reserved {
 }
 
 impl Reserved {
-    /// `flag` is the option with which the user chooses another address.
-    pub fn new(address: SocketAddr, flag: &'static str) -> Result<Self> {
+    /// For what anyone who connects may see.
+    pub fn on_loopback(address: SocketAddr, flag: &'static str) -> Result<Self> {
         ensure!(
             address.ip().is_loopback(),
-            "the proxy does not authenticate clients, so {flag} must be a loopback address \
-             such as 127.0.0.1, not {}",
+            "{flag} asks for no password, so it must be a loopback address such as 127.0.0.1, \
+             not {}",
             address.ip()
         );
+        Self::new(address, flag)
+    }
+
+    /// `flag` is the option with which the user chooses another address.
+    pub fn new(address: SocketAddr, flag: &'static str) -> Result<Self> {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.set_reuseaddr(true)?;
         socket.bind(address).map_err(|error| explain(&error, address, flag))?;
@@ -47,7 +52,7 @@ fn explain(error: &io::Error, address: SocketAddr, flag: &str) -> Error {
                 "port {port} is already in use; stop what uses it, or choose another with {flag}"
             )
         }
-        _ => anyhow!("cannot listen on {address}: {error}; choose another port with {flag}"),
+        _ => anyhow!("cannot listen on {address}: {error}; choose another with {flag}"),
     }
 }
 

@@ -10,7 +10,12 @@ use anyhow::{Result, ensure};
 use pgbft_protocol::Cluster;
 use pgbft_proxy::Proxy;
 
-use crate::{files, listen::Reserved, logging, monitoring, signals};
+use crate::{
+    access::{self, TlsOptions, When},
+    files,
+    listen::Reserved,
+    logging, monitoring, signals,
+};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -23,26 +28,35 @@ pub struct Options {
     /// Where the proxy keeps what is too large for memory
     #[arg(long, value_name = "DIR")]
     spool_dir: PathBuf,
-    /// Where clients connect; a loopback address
+    /// Where clients connect
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:6432")]
     listen: SocketAddr,
     /// Where to serve /metrics and /status; a loopback address
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:0")]
     metrics_listen: SocketAddr,
+    /// When clients need a password [default: if-set on loopback; elsewhere always, and only that]
+    #[arg(long, value_name = "WHEN", value_enum, ignore_case = true)]
+    passwords: Option<When>,
+    #[command(flatten)]
+    tls: TlsOptions,
 }
 
 pub async fn run(options: Options) -> Result<()> {
     let stop = signals::stop_requested()?;
     logging::to_stderr()?;
+    let host = options.listen.ip();
+    let default = if host.is_loopback() { When::IfSet } else { When::Always };
+    let access = access::access(options.passwords.unwrap_or(default), &options.tls, host)?;
     let clients = Reserved::new(options.listen, "--listen")?;
-    let metrics = Reserved::new(options.metrics_listen, "--metrics-listen")?;
+    let metrics = Reserved::on_loopback(options.metrics_listen, "--metrics-listen")?;
     let cluster = files::read_cluster(&options.cluster)?;
     let proxy = connect(cluster.into(), &options.key, options.spool_dir)?;
+    access::warn(&access, host);
     tracing::info!(metrics = %metrics.address, "waiting for the replicas");
     let serve = async {
         proxy.ready().await;
         tracing::info!(address = %clients.address, "accepting clients");
-        proxy.serve(clients.listen()?).await;
+        proxy.serve_with(clients.listen()?, access).await;
         Ok(())
     };
     tokio::select! {

@@ -37,11 +37,19 @@ pub struct Setup {
     pub ordinary_user: bool,
     /// The value of `PGBFT_LOG`, in place of the one that the tests run with.
     pub log_filter: Option<&'static str>,
+    /// More options for `pgbft dev`.
+    pub arguments: Vec<String>,
 }
 
 impl Default for Setup {
     fn default() -> Self {
-        Self { replicas: 4, directory: "cluster".into(), ordinary_user: false, log_filter: None }
+        Self {
+            replicas: 4,
+            directory: "cluster".into(),
+            ordinary_user: false,
+            log_filter: None,
+            arguments: Vec::new(),
+        }
     }
 }
 
@@ -84,6 +92,7 @@ pub struct Cluster {
     binary: PathBuf,
     user: Option<User>,
     log_filter: Option<&'static str>,
+    arguments: Vec<String>,
     temporary: TempDir,
     _turn: SemaphorePermit<'static>,
 }
@@ -127,6 +136,7 @@ impl Cluster {
             binary,
             user,
             log_filter: setup.log_filter,
+            arguments: setup.arguments,
             temporary,
             _turn: turn,
         }
@@ -147,7 +157,9 @@ impl Cluster {
         assert!(self.dev.is_none(), "the cluster is already running");
         let output = File::create(self.temporary.path().join("dev.log")).unwrap();
         let mut command = self.command("dev");
-        command.args(["--port", "0", "--replicas", &self.replicas.to_string()]);
+        command
+            .args(["--port", "0", "--replicas", &self.replicas.to_string()])
+            .args(&self.arguments);
         command.envs(self.log_filter.map(|filter| ("PGBFT_LOG", filter)));
         command.stdin(Stdio::null()).stdout(output.try_clone().unwrap()).stderr(output);
         self.dev = Some(command.spawn().unwrap());

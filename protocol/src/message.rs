@@ -92,6 +92,8 @@ pub struct Credentials {
     /// As `pg_authid` has it. Empty if the role has no password, or does not exist.
     pub verifier: String,
     pub valid_until: Option<Clock>,
+    /// The role exists, and has LOGIN.
+    pub may_log_in: bool,
 }
 
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
@@ -137,6 +139,6 @@ pub enum Reply {
     Vote(Signed<Vote>),
     Batch(Arc<Batch>),
     Chunk(Bytes),
-    /// With the position that they were read at.
-    Credentials(Credentials, Position),
+    /// With the position that they were read at, unless a commit ran meanwhile.
+    Credentials(Credentials, Option<Position>),
 }

@@ -17,8 +17,14 @@ use anyhow::Context;
 use pgbft_protocol::{Cluster, SecretKey};
 use tokio::{net::TcpListener, task::JoinSet};
 
-pub use crate::status::{ReplicaStatus, State, Status};
-use crate::{client::Clients, cluster::Replicas};
+pub use crate::{
+    client::{Access, Passwords, Tls},
+    status::{ReplicaStatus, State, Status},
+};
+use crate::{
+    client::{Client, Clients, Lobby},
+    cluster::Replicas,
+};
 
 const ACCEPT_RETRY_PAUSE: Duration = Duration::from_millis(100);
 
@@ -50,15 +56,26 @@ impl Proxy {
         self.replicas.ready().await;
     }
 
-    /// Serves clients until it is dropped, which ends their sessions.
+    /// Like [`serve_with`](Self::serve_with), without TLS, and on loopback without passwords.
     pub async fn serve(&self, listener: TcpListener) {
+        let access = Access { passwords: Passwords::Never, ..Access::default() };
+        self.serve_with(listener, access).await;
+    }
+
+    /// Serves clients until it is dropped, which ends their sessions. Unless `listener` is on
+    /// loopback, every role needs a password whatever `access` says.
+    pub async fn serve_with(&self, listener: TcpListener, access: Access) {
+        let passwords = listener.local_addr().map(|address| access.passwords.on(address.ip()));
+        let access = Arc::new(Access { passwords: passwords.unwrap_or_default(), ..access });
+        let lobby = Arc::new(Lobby::default());
         let mut sessions = JoinSet::new();
         loop {
             tokio::select! {
                 Some(_) = sessions.join_next() => {}
                 accepted = listener.accept() => match accepted {
-                    Ok((stream, _)) => {
-                        sessions.spawn(session::serve(self.replicas.clone(), self.clients.clone(), stream));
+                    Ok((stream, address)) => {
+                        let client = Client::new(stream, address, access.clone(), lobby.enter());
+                        sessions.spawn(session::serve(self.replicas.clone(), self.clients.clone(), client));
                     }
                     Err(error) => {
                         tracing::warn!(%error, "cannot accept a client");

@@ -20,6 +20,7 @@ pub use self::{
 };
 use self::{manifest::MANIFEST_VERSION, replicas::Replicas, sockets::Sockets};
 use crate::{
+    access::{self, TlsOptions, When},
     listen::{Reserved, loopback},
     logging, monitoring,
     postgres::Installation,
@@ -49,6 +50,11 @@ pub struct Options {
     /// The directory that holds PostgreSQL's programs [default: search for it]
     #[arg(long, value_name = "DIR", env = "PGBFT_PG_BIN")]
     pg_bin: Option<PathBuf>,
+    /// When clients need a password
+    #[arg(long, value_name = "WHEN", value_enum, ignore_case = true, default_value_t = When::Never)]
+    passwords: When,
+    #[command(flatten)]
+    tls: TlsOptions,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -73,6 +79,8 @@ pub async fn run(options: Options) -> Result<()> {
 async fn serve(options: &Options, directory: &Directory) -> Result<()> {
     let Profile::Bft = options.profile;
     options.replicas.map(Cluster::check_size).transpose()?;
+    let host = loopback(options.port).ip();
+    let access = access::access(options.passwords, &options.tls, host)?;
     let postgres =
         Installation::find(options.pg_bin.as_deref(), setup::postgres_version(directory))?;
     // Running one command twice takes both the directory and the port; the first is the cause.
@@ -85,6 +93,7 @@ async fn serve(options: &Options, directory: &Directory) -> Result<()> {
     let ports = vec![address.port(), metrics_address.port()];
     let cluster = setup::create_or_resume(directory, &claim, &postgres, options.replicas, ports);
     let cluster = Arc::new(cluster.await?);
+    access::warn(&access, host);
     let sockets = Sockets::prepare(directory, postgres.account)?;
     let mut replicas = Replicas::start(directory, &claim, &postgres, &sockets, &cluster).await?;
     let spool = directory.proxy().join("spool");
@@ -110,6 +119,13 @@ async fn serve(options: &Options, directory: &Directory) -> Result<()> {
         directory.0.display(),
         manifest.metrics_url
     );
+    match options.passwords {
+        When::Always => {
+            say!("Passwords:     always; to set the first, start with --passwords if-set")
+        }
+        When::IfSet => say!("Passwords:     for roles that have one; psql's \\password sets it"),
+        When::Never => {}
+    }
 
     let report_losses = async {
         loop {
@@ -117,7 +133,7 @@ async fn serve(options: &Options, directory: &Directory) -> Result<()> {
         }
     };
     tokio::select! {
-        () = proxy.serve(clients) => {}
+        () = proxy.serve_with(clients, access) => {}
         () = monitoring::serve(&proxy, metrics) => {}
         () = report_losses => {}
     }

@@ -84,11 +84,16 @@ async fn a_directory_that_is_not_ours_is_refused_and_left_alone() {
 }
 
 #[tokio::test]
-async fn the_proxy_refuses_to_listen_beyond_loopback() {
+async fn nothing_listens_beyond_loopback_without_a_password() {
     // The files do not exist, so not even a broken guard would come to listen.
     let files = ["proxy", "--cluster=/dev/null/a", "--key=/dev/null/b", "--spool-dir=/dev/null/c"];
-    let arguments = [&files[..], &["--listen=0.0.0.0:0"]].concat();
-    assert_refused(pgbft(), &arguments, &["--listen", "loopback"]).await;
+    for (options, flag) in [
+        (["--listen=0.0.0.0:0", "--passwords=never"], "--listen"),
+        (["--listen=0.0.0.0:0", "--passwords=if-set"], "--listen"),
+        (["--listen=127.0.0.1:0", "--metrics-listen=0.0.0.0:0"], "--metrics-listen"),
+    ] {
+        assert_refused(pgbft(), &[&files[..], &options].concat(), &[flag, "loopback"]).await;
+    }
 }
 
 #[tokio::test]

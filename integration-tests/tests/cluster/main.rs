@@ -5,6 +5,7 @@
 mod dev;
 mod hostile_proxy;
 mod isolation;
+mod login;
 mod pgbench;
 mod protocol;
 mod readme;

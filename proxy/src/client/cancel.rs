@@ -11,7 +11,13 @@ use crate::errors;
 const CLIENTS_MAX: usize = 4096;
 
 #[derive(Default)]
-pub struct Clients(Mutex<HashMap<u32, (u32, Arc<Cancel>)>>);
+pub struct Clients(Mutex<HashMap<u32, Connected>>);
+
+struct Connected {
+    secret: u32,
+    cancel: Arc<Cancel>,
+    database: String,
+}
 
 /// A client's place among them, freed on drop.
 pub struct Registration {
@@ -22,24 +28,44 @@ pub struct Registration {
 }
 
 impl Clients {
-    pub fn register(self: &Arc<Self>) -> Result<Registration, Report> {
+    pub fn too_many() -> Report {
+        Report::error("53300", "sorry, too many clients already")
+    }
+
+    pub fn register(self: &Arc<Self>, database: &str) -> Result<Registration, Report> {
         let mut clients = self.0.lock();
         if clients.len() == CLIENTS_MAX {
-            return Err(Report::error("53300", "sorry, too many clients already"));
+            return Err(Self::too_many());
         }
         let (mut pid, secret, cancel) = (0, rand::random(), Arc::new(Cancel::default()));
         while pid == 0 || clients.contains_key(&pid) {
             pid = rand::random::<u32>() >> 1;
         }
-        clients.insert(pid, (secret, cancel.clone()));
+        clients
+            .insert(pid, Connected { secret, cancel: cancel.clone(), database: database.into() });
         Ok(Registration { pid, secret, cancel, clients: self.clone() })
     }
 
     pub fn cancel(&self, pid: u32, secret: u32) {
-        if let Some((_, cancel)) = self.0.lock().get(&pid).filter(|(known, _)| *known == secret) {
+        if let Some(Connected { cancel, .. }) =
+            self.0.lock().get(&pid).filter(|client| client.secret == secret)
+        {
             cancel.requested.send_replace(true);
             cancel.fresh.notify_waiters();
         }
+    }
+
+    /// How many sessions of this proxy are logged in to `database`.
+    #[allow(dead_code)]
+    pub fn connected_to(&self, database: &str) -> usize {
+        self.0.lock().values().filter(|client| client.database == database).count()
+    }
+}
+
+impl Registration {
+    #[allow(dead_code)]
+    pub fn clients(&self) -> &Arc<Clients> {
+        &self.clients
     }
 }
 
@@ -81,5 +107,19 @@ impl Cancel {
             result = work => result,
             _ = requested.wait_for(|requested| *requested) => Err(errors::cancelled()),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_session_counts_for_its_database_until_it_ends() {
+        let clients = Arc::new(Clients::default());
+        let [first, second, _other] = ["a", "a", "b"].map(|name| clients.register(name).unwrap());
+        assert_eq!(["a", "b", "c"].map(|name| clients.connected_to(name)), [2, 1, 0]);
+        drop(first);
+        assert_eq!(second.clients().connected_to("a"), 1);
     }
 }

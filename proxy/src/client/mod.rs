@@ -1,20 +1,28 @@
 //! The wire to an application: its startup, its messages, and what waits to be sent to it.
 
+mod access;
 mod cancel;
+mod lobby;
 mod message;
 mod output;
+mod scram;
 mod startup;
+mod tls;
 
-use std::{io, time::Duration};
+use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
+pub use access::{Access, Passwords};
 use bytes::BytesMut;
 pub use cancel::{Cancel, Clients, Registration};
+pub use lobby::{Lobby, Place};
 pub use message::{Arguments, Message, Target};
 pub use output::Output;
 use pgbft_frames::{Frame, Report};
+pub use scram::authenticate;
 pub use startup::startup;
+pub use tls::Tls;
 use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
     net::TcpStream,
     time::timeout,
 };
@@ -42,22 +50,72 @@ impl From<io::Error> for Ended {
     }
 }
 
+impl From<Report> for Ended {
+    fn from(error: Report) -> Self {
+        Self::Fatal(error)
+    }
+}
+
 impl From<pgbft_frames::Malformed> for Ended {
     fn from(error: pgbft_frames::Malformed) -> Self {
         Self::Fatal(errors::malformed(error))
     }
 }
 
+trait Stream: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Stream for T {}
+
 pub struct Client {
-    stream: TcpStream,
+    stream: Box<dyn Stream>,
     incoming: BytesMut,
+    address: SocketAddr,
+    access: Arc<Access>,
+    encrypted: bool,
+    /// Held until the client has proved who it is.
+    place: Option<Place>,
 }
 
 impl Client {
-    pub fn new(stream: TcpStream) -> Self {
+    pub fn new(stream: TcpStream, address: SocketAddr, access: Arc<Access>, place: Place) -> Self {
         // Without it replies are only slower.
         let _ = stream.set_nodelay(true);
-        Self { stream, incoming: BytesMut::new() }
+        let (stream, incoming) = (Box::new(stream), BytesMut::new());
+        Self { stream, incoming, address, access, encrypted: false, place: Some(place) }
+    }
+
+    pub fn passwords(&self) -> Passwords {
+        self.access.passwords
+    }
+
+    /// Returns if the client loses its place in the [`Lobby`].
+    pub fn evicted(&self) -> impl Future<Output = ()> + use<> {
+        let lost = self.place.as_ref().map(Place::lost);
+        async move {
+            match lost {
+                Some(lost) => lost.await,
+                None => std::future::pending().await,
+            }
+        }
+    }
+
+    pub fn leave_lobby(&mut self) {
+        self.place = None;
+    }
+
+    /// What the connection is encrypted with, if it is.
+    fn tls(&self) -> Option<&Tls> {
+        self.access.tls.as_ref().filter(|_| self.encrypted)
+    }
+
+    /// If the handshake fails or is dropped, the connection is closed.
+    async fn encrypt(&mut self, tls: &Tls) -> io::Result<()> {
+        let plain = std::mem::replace(&mut self.stream, Box::new(tokio::io::empty()));
+        let stream = tls.acceptor.accept(plain).await.inspect_err(|error| {
+            tracing::info!(client = %self.address, %error, "a TLS handshake failed");
+        })?;
+        (self.stream, self.encrypted) = (Box::new(stream), true);
+        Ok(())
     }
 
     /// The next message and its length, if all of it has arrived.
@@ -87,18 +145,25 @@ impl Client {
     }
 
     pub async fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
-        self.stream.write_all(bytes).await
+        self.stream.write_all(bytes).await?;
+        self.stream.flush().await
     }
 
     pub async fn close(mut self, ended: Ended) {
-        let Ended::Fatal(error) = ended else { return };
-        tracing::debug!(%error, "ended a client's connection");
+        let evicted = self.evicted();
         let goodbye = async {
+            // Without its closing alert, the end of TLS looks like a failure.
+            let Ended::Fatal(error) = ended else { return self.stream.shutdown().await };
+            tracing::debug!(%error, "ended a client's connection");
             self.write(error.severity("FATAL").frame(b'E').bytes()).await?;
             self.stream.shutdown().await?;
             // Closing with input unread would reset the connection, and lose the error.
-            tokio::io::copy(&mut self.stream, &mut tokio::io::sink()).await
+            tokio::io::copy(&mut self.stream, &mut tokio::io::sink()).await.map(drop)
         };
-        let _ = timeout(GOODBYE_TIME_MAX, goodbye).await;
+        tokio::select! {
+            biased;
+            _ = timeout(GOODBYE_TIME_MAX, goodbye) => {}
+            () = evicted => {}
+        }
     }
 }

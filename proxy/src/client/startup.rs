@@ -12,13 +12,23 @@ const SSL_REQUEST: u32 = 80_877_103;
 const GSS_REQUEST: u32 = 80_877_104;
 const PROTOCOL_MAJOR: u32 = 3;
 const PACKET_BYTES: std::ops::RangeInclusive<usize> = 8..=10_000;
+/// PostgreSQL cuts the names of roles and databases to this.
+const NAME_BYTES_MAX: usize = 63;
 
 pub async fn startup(client: &mut Client, clients: &Clients) -> Result<Login, Ended> {
     // One request for each kind of encryption may come first.
-    for _ in 0..3 {
+    let (mut ssl_done, mut gss_done) = (false, false);
+    loop {
         let mut packet = packet(client).await?;
         match packet.u32()? {
-            SSL_REQUEST | GSS_REQUEST => client.write(b"N").await?,
+            SSL_REQUEST if !ssl_done => {
+                offer_tls(client).await?;
+                (ssl_done, gss_done) = (true, gss_done || client.encrypted);
+            }
+            GSS_REQUEST if !gss_done => {
+                client.write(b"N").await?;
+                gss_done = true;
+            }
             CANCEL_REQUEST => {
                 clients.cancel(packet.u32()?, packet.u32()?);
                 return Err(Ended::Gone);
@@ -35,7 +45,21 @@ pub async fn startup(client: &mut Client, clients: &Clients) -> Result<Login, En
             }
         }
     }
-    Err(Ended::Fatal(errors::protocol("too many encryption requests")))
+}
+
+async fn offer_tls(client: &mut Client) -> Result<(), Ended> {
+    let Some(tls) = client.access.tls.clone() else { return Ok(client.write(b"N").await?) };
+    client.write(b"S").await?;
+    client.encrypt(&tls).await?;
+    // Whatever came before the handshake would pass for the client's own, encrypted words.
+    if client.incoming.is_empty() {
+        return Ok(());
+    }
+    let error = errors::protocol("received unencrypted data after SSL request").detail(
+        "This could be either a client-software bug or evidence of an attempted man-in-the-middle \
+         attack.",
+    );
+    Err(error.into())
 }
 
 async fn packet(client: &mut Client) -> Result<Fields, Ended> {
@@ -90,6 +114,20 @@ async fn login(client: &mut Client, version: u32, mut packet: Fields) -> Result<
             extensions.iter().for_each(|name| put_string(out, name.as_bytes()));
         });
         client.write(&negotiation).await?;
+    }
+    for name in [&mut login.role, &mut login.database] {
+        name.truncate(name.floor_char_boundary(NAME_BYTES_MAX));
+    }
+    if client.access.require_tls && !client.encrypted {
+        let (host, Login { role, database, .. }) = (client.address.ip(), &login);
+        tracing::info!(?role, client = %client.address, reason = "no TLS", "refused a login");
+        // Drivers know these words, and some try again with TLS.
+        let message = format!(
+            "no pg_hba.conf entry for host \"{host}\", user \"{role}\", database \"{database}\", \
+             no encryption"
+        );
+        let hint = "This proxy requires TLS. Connect with sslmode=verify-full.";
+        return Err(Report::error("28000", message).hint(hint).into());
     }
     Ok(login)
 }

@@ -1,6 +1,7 @@
 //! The way to the replicas, and what the proxy believes about them.
 
 mod answer;
+mod credentials;
 mod pin;
 mod read;
 mod round;
@@ -40,6 +41,7 @@ pub struct Replicas {
     floor: Mutex<Floor>,
     readers: Mutex<read::Readers>,
     rejections: Mutex<u32>,
+    lookups: credentials::Lookups,
 }
 
 /// No statement may see a state older than one that a client of this proxy has seen.
@@ -59,8 +61,18 @@ impl Replicas {
     ) -> anyhow::Result<Self> {
         let links = Links::start(&Endpoint::new(cluster.clone(), &key)?, &cluster, None);
         let readers = Mutex::new(read::Readers::new(&cluster));
-        let (metrics, floor, rejections) = Default::default();
-        Ok(Self { cluster, links, metrics, spool_directory, key, floor, readers, rejections })
+        let (metrics, floor, rejections, lookups) = Default::default();
+        Ok(Self {
+            cluster,
+            links,
+            metrics,
+            spool_directory,
+            key,
+            floor,
+            readers,
+            rejections,
+            lookups,
+        })
     }
 
     pub async fn ready(&self) {

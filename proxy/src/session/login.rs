@@ -1,14 +1,15 @@
-//! Logging a client in. The replicas agree on whether the login is good, and on its settings.
+//! Logging a client in. The replicas agree on its password, on whether the login is good, and on
+//! its settings.
 
 use std::{sync::Arc, time::SystemTime};
 
 use bytes::{BufMut, BytesMut};
-use pgbft_frames::put_frame;
+use pgbft_frames::{Frame, Report, put_frame};
 use pgbft_protocol::{Clock, Context, Isolation, Login, Statement};
 
 use super::settings::Defaults;
 use crate::{
-    client::{Arguments, Client, Clients, Ended, Registration, startup},
+    client::{Arguments, Client, Clients, Ended, Passwords, Registration, authenticate, startup},
     cluster::{End, Read, Replicas},
     errors,
 };
@@ -18,8 +19,15 @@ pub async fn log_in(
     clients: &Arc<Clients>,
     client: &mut Client,
 ) -> Result<(Login, Defaults, Registration), Ended> {
-    let login = startup(client, clients).await?;
-    let registration = clients.register().map_err(Ended::Fatal)?;
+    let evicted = client.evicted();
+    let (login, barred) = tokio::select! {
+        identified = identify(replicas, clients, client) => identified?,
+        () = evicted => return Err(Clients::too_many().into()),
+    };
+    let registration = clients.register(&login.database)?;
+    client.leave_lobby();
+    client.write(Frame::new(b'R', &[0; 4]).bytes()).await?;
+
     let (clock, isolation) = (Clock::of(SystemTime::now()), Isolation::ReadCommitted);
     let context = Context { login, settings: Vec::new(), isolation, clock, seed: [0; 32] };
     let (sql, arguments) = (Defaults::query().into(), Some(Arguments::NONE.bytes));
@@ -29,16 +37,39 @@ pub async fn log_in(
     if let End::Error(error) = answer.end {
         return Err(Ended::Fatal(error));
     }
+    // The role may have been made just now, with a password that this client was not asked for.
+    if barred {
+        let message = format!("role \"{}\" is not permitted to log in", context.login.role);
+        return Err(Report::error("28000", message).into());
+    }
     let defaults = Defaults::parse(answer.body);
     let defaults = defaults
         .ok_or(Ended::Fatal(errors::unavailable("The login's settings cannot be read.")))?;
 
-    let mut welcome = BytesMut::new();
-    put_frame(&mut welcome, b'R', |out| out.put_u32(0));
-    put_frame(&mut welcome, b'K', |out| {
+    let mut key = BytesMut::new();
+    put_frame(&mut key, b'K', |out| {
         out.put_u32(registration.pid);
         out.put_u32(registration.secret);
     });
-    client.write(&welcome).await?;
+    client.write(&key).await?;
     Ok((context.login, defaults, registration))
+}
+
+/// Who the client is, and whether that role was found to be missing or NOLOGIN.
+async fn identify(
+    replicas: &Arc<Replicas>,
+    clients: &Clients,
+    client: &mut Client,
+) -> Result<(Login, bool), Ended> {
+    let login = startup(client, clients).await?;
+    let (role, passwords) = (&login.role, client.passwords());
+    if passwords == Passwords::Never {
+        return Ok((login, false));
+    }
+    let credentials = replicas.credentials(role).await?;
+    if passwords == Passwords::Always || !credentials.verifier.is_empty() {
+        let now = Clock::of(SystemTime::now());
+        authenticate(client, role, &credentials, now, replicas.mock_salt(role)).await?;
+    }
+    Ok((login, !credentials.may_log_in))
 }

@@ -21,7 +21,6 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use pgbft_frames::{Frame, Report, Spool};
 use pgbft_protocol::{CHUNK_BYTES, Failure, Login};
-use tokio::net::TcpStream;
 
 use self::{
     extended::Owed, query::Query, settings::Defaults, state::State, transaction::Transaction,
@@ -45,8 +44,7 @@ const ATTEMPTS_BEFORE_PAUSING: u32 = 2;
 const ATTEMPTS_BEFORE_DEPOSING: u32 = 8;
 const ATTEMPTS_MAX: u32 = 12;
 
-pub async fn serve(replicas: Arc<Replicas>, clients: Arc<Clients>, stream: TcpStream) {
-    let mut client = Client::new(stream);
+pub async fn serve(replicas: Arc<Replicas>, clients: Arc<Clients>, mut client: Client) {
     let login = login::log_in(&replicas, &clients, &mut client);
     let (login, defaults, registration) = match tokio::time::timeout(STARTUP_TIME_MAX, login).await
     {

@@ -1,0 +1,160 @@
+//! Certificates, a `pgbft proxy` beside a cluster, and a plain server that asks for passwords.
+
+use std::{
+    fs::{self, File},
+    path::PathBuf,
+    process::{Command, Stdio},
+    sync::Arc,
+};
+
+use pgbft_integration_tests::{Cluster, Database, Output, Plain, pgbft, rows, run, wait_until};
+use tempfile::TempDir;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+};
+use tokio_rustls::{
+    TlsConnector,
+    client::TlsStream,
+    rustls::{
+        ClientConfig, RootCertStore,
+        crypto::aws_lc_rs,
+        pki_types::{CertificateDer, pem::PemObject},
+    },
+};
+
+pub const SSL_REQUEST: [u8; 8] = [0, 0, 0, 8, 4, 210, 22, 47];
+pub const ELLIPTIC: &str = "-newkey ec -pkeyopt ec_paramgen_curve:P-256";
+
+/// A directory with `ca.crt`, and `server.crt` and `server.key` for 127.0.0.1.
+pub struct Certificates(TempDir);
+
+impl Certificates {
+    pub async fn new() -> Self {
+        let this = Self(tempfile::tempdir().unwrap());
+        let request = format!("req -x509 -nodes {ELLIPTIC}");
+        this.openssl(&format!("{request} -subj /CN=ca -keyout ca.key -out ca.crt")).await;
+        this.openssl(&format!(
+            "{request} -subj /CN=server -keyout server.key -out server.crt -CA ca.crt -CAkey ca.key \
+             -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=critical,CA:FALSE"
+        ))
+        .await;
+        this
+    }
+
+    pub async fn openssl(&self, arguments: &str) {
+        let mut command = Command::new("openssl");
+        command.args(arguments.split_whitespace()).current_dir(&self.0);
+        run(command, b"").await.success();
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub fn read(&self, name: &str) -> String {
+        fs::read_to_string(self.path(name)).unwrap()
+    }
+
+    /// The options that serve `NAME.crt` and `NAME.key`, and then `more`.
+    pub fn options(&self, name: &str, more: &[&str]) -> Vec<String> {
+        let stem = self.path(name).display().to_string();
+        let files = [format!("--tls-cert={stem}.crt"), format!("--tls-key={stem}.key")];
+        files.into_iter().chain(more.iter().map(ToString::to_string)).collect()
+    }
+
+    /// Asks for TLS with `early` sent in the same packet, and shakes hands.
+    pub async fn dial(&self, server: &Database, early: &[u8]) -> TlsStream<TcpStream> {
+        let mut stream = TcpStream::connect(("127.0.0.1", server.port())).await.unwrap();
+        stream.write_all(&[&SSL_REQUEST, early].concat()).await.unwrap();
+        assert_eq!(stream.read_u8().await.unwrap(), b'S');
+        let mut roots = RootCertStore::empty();
+        roots.add(CertificateDer::from_pem_file(self.path("ca.crt")).unwrap()).unwrap();
+        let config = ClientConfig::builder_with_provider(aws_lc_rs::default_provider().into());
+        let config = config.with_safe_default_protocol_versions().unwrap();
+        let config = config.with_root_certificates(roots).with_no_client_auth();
+        let connector = TlsConnector::from(Arc::new(config));
+        connector.connect("127.0.0.1".try_into().unwrap(), stream).await.unwrap()
+    }
+
+    /// Has psql print `current_user`, trusting the certificates in the file `root`.
+    pub async fn psql(&self, server: &Database, root: &str, settings: &str) -> Output {
+        let mut command = server.client_program("psql");
+        command.env("PGSSLROOTCERT", self.path(root));
+        command.args(["-XAtw", "-c", "SELECT current_user", "-d", settings]);
+        run(command, b"").await
+    }
+}
+
+/// `pgbft proxy` as a second proxy of a cluster. Dropping it kills it.
+pub struct Proxy {
+    pub database: Database,
+    directory: TempDir,
+    _process: tokio::process::Child,
+}
+
+impl Proxy {
+    pub async fn start(cluster: &Cluster, options: &[String]) -> Self {
+        let (directory, mut command) = (tempfile::tempdir().unwrap(), pgbft());
+        command.args([
+            "proxy",
+            "--listen=127.0.0.1:0",
+            "--cluster=cluster.toml",
+            "--key=proxy/key",
+        ]);
+        command.arg("--spool-dir").arg(directory.path().join("spool")).args(options);
+        command.current_dir(cluster.directory()).env("PGBFT_LOG", "pgbft=info");
+        let log = directory.path().join("log");
+        command.stdin(Stdio::null()).stderr(File::create(&log).unwrap());
+        let mut process =
+            tokio::process::Command::from(command).kill_on_drop(true).spawn().unwrap();
+        let mut port = None;
+        wait_until("the proxy accepts clients", async || {
+            let log = fs::read_to_string(&log).unwrap();
+            assert_eq!(process.try_wait().unwrap(), None, "{log}");
+            let line = log.split_once("accepting clients").and_then(|(_, s)| s.split_once('\n'));
+            port = line.and_then(|(line, _)| line.rsplit_once(':')?.1.parse::<u16>().ok());
+            port.is_some() && TcpStream::connect(("127.0.0.1", port.unwrap())).await.is_ok()
+        })
+        .await;
+        let url = format!("postgresql://postgres@127.0.0.1:{}/postgres", port.unwrap());
+        Self { database: Database::at(&url), directory, _process: process }
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.directory.path().join("log")).unwrap()
+    }
+}
+
+/// A plain server with TLS, where every role but `postgres` needs SCRAM.
+pub async fn guarded_plain(certificates: &Certificates) -> Plain {
+    let plain = Plain::start().await;
+    let client = plain.connect().await;
+    let rules = "host all postgres 127.0.0.1/32 trust\nhost all all 127.0.0.1/32 scram-sha-256";
+    for (name, text) in [
+        ("server.crt", certificates.read("server.crt")),
+        ("server.key", certificates.read("server.key")),
+        ("pg_hba.conf", rules.into()),
+    ] {
+        let lines = format!("SELECT string_to_table('{text}', E'\\n')");
+        rows(&client, &format!("COPY ({lines}) TO PROGRAM 'umask 077; cat > {name}'")).await;
+    }
+    rows(&client, "ALTER SYSTEM SET ssl = on").await;
+    rows(&client, "SELECT pg_reload_conf()").await;
+    wait_until("TLS is on", async || plain.database().value("SHOW ssl").await == "on").await;
+    plain
+}
+
+pub fn as_user(server: &Database, role: &str, password: &str) -> Database {
+    let mut database = server.clone().as_role(role);
+    database.config.password(password);
+    database
+}
+
+/// `ok`, or the SQLSTATE that tokio-postgres is refused with.
+pub async fn attempt(server: &Database, role: &str, password: &str) -> String {
+    match as_user(server, role, password).try_connect().await {
+        Ok(_) => "ok".into(),
+        Err(error) => error.code().unwrap_or_else(|| panic!("{role}: {error:?}")).code().into(),
+    }
+}
