@@ -143,7 +143,7 @@ async fn one_replica_can_neither_let_someone_in_nor_lock_someone_out() {
 async fn dev_can_require_passwords_and_tls_with_the_certificates_that_people_have() {
     let certificates = Certificates::new().await;
     let arguments = certificates.options("server", &["--passwords=if-set", "--require-tls"]);
-    let cluster = Cluster::start_with(Setup { arguments, ..Setup::default() }).await;
+    let mut cluster = Cluster::start_with(Setup { arguments, ..Setup::default() }).await;
     let server = &cluster.proxy();
     assert_eq!(attempt(server, "postgres", "").await, "28000");
     let first = "\\set ON_ERROR_STOP\nCREATE ROLE app LOGIN PASSWORD 'secret'";
@@ -201,6 +201,15 @@ async fn dev_can_require_passwords_and_tls_with_the_certificates_that_people_hav
         assert_eq!(psql.success(), "app\n", "{name}");
         assert_eq!(proxy.log().contains("channel binding is off"), name == "edwards");
     }
+
+    // A proxy that had got the verifier would say that the password is wrong.
+    cluster.stop().await;
+    let mut file = cluster.cluster_file();
+    file.proxies[0].roles = vec!["postgres".into()];
+    fs::write(cluster.directory().join("cluster.toml"), file.to_toml().unwrap()).unwrap();
+    cluster.resume().await;
+    let psql = certificates.psql(&cluster.proxy(), "ca.crt", "user=app password=wrong").await;
+    assert!(psql.failure().contains("this proxy may not log in as role \"app\""));
 }
 
 fn write(certificates: &Certificates, name: &str, contents: impl AsRef<[u8]>, mode: u32) {
