@@ -22,6 +22,7 @@ mod agent;
 mod bench;
 mod dev;
 mod files;
+mod lint;
 mod listen;
 mod logging;
 mod monitoring;
@@ -45,6 +46,7 @@ Examples:
   pgbft dev                  Start four replicas and a proxy on port 6432
   pgbft dev --replicas 7     Tolerate two faulty replicas
   pgbft status               See which replicas are healthy
+  pgbft lint migrations/     Find the SQL that will not replicate
   pgbft bench --seconds 5    Compare with one plain PostgreSQL server
 
 Set PGBFT_LOG (for example to \"debug\") to choose what is logged.";
@@ -57,6 +59,8 @@ enum Command {
     Dev(dev::Options),
     /// Show the coordinator and the state of each replica
     Status(status::Options),
+    /// Find the SQL that will not replicate, with no cluster
+    Lint(lint::Options),
     /// Measure a scratch cluster beside one plain PostgreSQL server
     Bench(bench::Options),
     /// Run one replica's agent
@@ -68,7 +72,11 @@ enum Command {
 }
 
 pub fn main() -> ExitCode {
-    match run(Command::parse()) {
+    let command = Command::parse();
+    if let Command::Lint(options) = &command {
+        return lint::run(options);
+    }
+    match run(command) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             complain!("{error:#}");
@@ -84,6 +92,8 @@ fn run(command: Command) -> anyhow::Result<()> {
         match command {
             Command::Dev(options) => dev::run(options).await,
             Command::Status(options) => status::run(options).await,
+            // It has exit codes of its own, and needs no runtime.
+            Command::Lint(_) => Ok(()),
             Command::Bench(options) => bench::run(options).await,
             Command::Agent(options) => agent::run(options).await,
             Command::Proxy(options) => proxy::run(options).await,

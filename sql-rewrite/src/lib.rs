@@ -1,4 +1,4 @@
-//! Splits, classifies and rewrites SQL text, without I/O.
+//! Splits, classifies, rewrites and lints SQL text, without I/O.
 //!
 //! Input is bytes in any encoding in which a byte below 128 is always ASCII; it need not be valid.
 //! Everything works on a stream of tokens and edits the original bytes, so no statement is refused
@@ -15,6 +15,7 @@ mod edits;
 mod guard;
 mod kind;
 mod lexer;
+pub mod lint;
 mod literal;
 mod nesting;
 mod order;

@@ -98,6 +98,112 @@ pub fn function(name: &[u8]) -> Option<Function> {
     })
 }
 
+/// How a [`Function::ServerFact`], a server's view or a server's setting differs between replicas.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Variation {
+    /// An id, an address, a path or a time of one server or process.
+    Identity,
+    /// A size, a counter or a list of what is going on.
+    Statistic,
+    /// Equal on servers that are installed and configured alike.
+    Configuration,
+    /// Takes or gives an OID, and means the same everywhere.
+    Lookup,
+}
+
+#[rustfmt::skip]
+pub fn function_variation(name: &[u8]) -> Option<Variation> {
+    (function(name)? == Function::ServerFact).then(|| match name {
+        b"version" | b"pg_config" | b"pg_show_all_settings" | b"pg_jit_available"
+        | b"pg_tablespace_location"
+            => Variation::Configuration,
+        b"format_type" | b"pg_partition_tree" | b"pg_partition_ancestors"
+            => Variation::Lookup,
+        b"pg_lock_status" | b"pg_notification_queue_usage" => Variation::Statistic,
+        _ if has_prefix(name, &["pg_get_", "to_"]) => Variation::Lookup,
+        _ if name.ends_with(b"_size") || name.starts_with(b"pg_stat_") => Variation::Statistic,
+        _ => Variation::Identity,
+    })
+}
+
+#[rustfmt::skip]
+pub fn view_variation(name: &[u8]) -> Option<Variation> {
+    is_server_view(name).then_some(match name {
+        b"pg_settings" | b"pg_file_settings" | b"pg_hba_file_rules" | b"pg_ident_file_mappings"
+        | b"pg_config" | b"pg_available_extensions" | b"pg_available_extension_versions"
+            => Variation::Configuration,
+        b"pg_statistic_ext" => Variation::Lookup,
+        _ => Variation::Statistic,
+    })
+}
+
+#[rustfmt::skip]
+pub fn setting_variation(name: &[u8]) -> Option<Variation> {
+    is_server_setting(name).then_some(match name {
+        b"port" | b"listen_addresses" | b"cluster_name" | b"data_directory" | b"config_file"
+        | b"hba_file" | b"ident_file" | b"external_pid_file" | b"unix_socket_directories"
+            => Variation::Identity,
+        _ => Variation::Configuration,
+    })
+}
+
+/// What a function's value comes from, where that is not its arguments.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Input {
+    Clock,
+    /// Chance, from the record's seed.
+    Seed,
+    /// Chance or a clock that replicas do not replace.
+    Unseeded,
+    Sequence,
+}
+
+#[rustfmt::skip]
+pub fn input(name: &[u8]) -> Option<Input> {
+    Some(match name {
+        b"now" | b"transaction_timestamp" | b"clock_timestamp" | b"statement_timestamp"
+        | b"timeofday"
+            => Input::Clock,
+        b"random" | b"random_normal" | b"gen_random_uuid" | b"gen_random_bytes" | b"gen_salt"
+        | b"uuid_generate_v4"
+            => Input::Seed,
+        b"uuid_generate_v1" | b"uuid_generate_v1mc" | b"pgp_sym_encrypt"
+        | b"pgp_sym_encrypt_bytea" | b"pgp_pub_encrypt" | b"pgp_pub_encrypt_bytea"
+            => Input::Unseeded,
+        b"nextval" | b"currval" | b"lastval" | b"setval" => Input::Sequence,
+        _ => return None,
+    })
+}
+
+/// Aggregates that add their input up, so that with floats the order shows in the last digits.
+#[rustfmt::skip]
+pub fn adds_up(name: &[u8]) -> bool {
+    matches!(
+        name,
+        b"sum" | b"avg" | b"stddev" | b"stddev_pop" | b"stddev_samp" | b"variance" | b"var_pop"
+        | b"var_samp" | b"corr" | b"covar_pop" | b"covar_samp" | b"regr_avgx" | b"regr_avgy"
+        | b"regr_intercept" | b"regr_r2" | b"regr_slope" | b"regr_sxx" | b"regr_sxy" | b"regr_syy"
+    )
+}
+
+/// Functions that make a large object or need one, apart from those that use a server's files.
+#[rustfmt::skip]
+pub fn uses_large_object(name: &[u8]) -> bool {
+    matches!(
+        name,
+        b"lo_creat" | b"lo_create" | b"lo_from_bytea" | b"lo_open" | b"lo_get" | b"lo_put"
+        | b"lo_unlink" | b"loread" | b"lowrite" | b"lo_truncate" | b"lo_truncate64"
+    )
+}
+
+/// Roles whose members reach a server's files and programs.
+pub fn is_file_role(name: &[u8]) -> bool {
+    matches!(
+        name,
+        b"pg_read_server_files" | b"pg_write_server_files" | b"pg_execute_server_program"
+    )
+}
+
 fn has_prefix(name: &[u8], prefixes: &[&str]) -> bool {
     prefixes.iter().any(|prefix| name.starts_with(prefix.as_bytes()))
 }

@@ -5,6 +5,7 @@
 mod dev;
 mod hostile_proxy;
 mod isolation;
+mod lint;
 mod login;
 mod pgbench;
 mod protocol;
