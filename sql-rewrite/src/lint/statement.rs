@@ -33,6 +33,7 @@ pub struct Memo {
     pub sources: OnceCell<Vec<Source>>,
     pub output: OnceCell<Arc<Relation>>,
     pub has_ordered_input: OnceCell<bool>,
+    pub is_blind: OnceCell<bool>,
 }
 
 pub struct Call<'a> {

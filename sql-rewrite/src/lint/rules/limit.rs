@@ -93,5 +93,6 @@ fn is_blind(statement: &Statement, index: usize) -> bool {
             .flat_map(|target| code.level(target.expression))
             .any(shows_row)
     };
-    query.usage == Usage::Exists || (is_plain && !shows_rows())
+    query.usage == Usage::Exists
+        || (is_plain && *statement.memos[index].is_blind.get_or_init(|| !shows_rows()))
 }

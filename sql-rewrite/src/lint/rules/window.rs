@@ -17,8 +17,10 @@ pub static UNORDERED: Rule = Rule {
     good: Some("SELECT id, row_number() OVER (PARTITION BY account ORDER BY id) FROM events;"),
 };
 
-/// How many named windows are looked through, and how many may build on each other.
-const NAMES_MAX: usize = 64;
+/// Many calls can share a window, so only this many tokens of it, and of the list that names it,
+/// are read for each.
+const TOKENS_MAX: usize = 256;
+/// How many named windows may build on each other.
 const BASES_MAX: usize = 8;
 
 #[derive(Default)]
@@ -38,20 +40,19 @@ impl Window {
         for _ in 0..BASES_MAX {
             if !code.is(at, b'(') {
                 let named = statement.query(query).clause(Clause::Window).unwrap_or_default();
-                let mut named = code.list(named).take(NAMES_MAX);
-                let Some(item) = named.find(|item| code.name(item.start) == code.name(at)) else {
-                    break;
-                };
-                at = item.start + 2;
+                let is_it =
+                    |&name: &usize| code.name(name) == code.name(at) && code.is(name + 2, b'(');
+                let Some(name) = code.level(named).take(TOKENS_MAX).find(is_it) else { break };
+                at = name + 2;
             }
-            let definition = code.inside(at);
-            window.is_ordered |= code.find(definition.clone(), "order").is_some();
-            window.counts_rows |= code.level(definition.clone()).any(|at| {
+            let definition = || code.level(code.inside(at)).take(TOKENS_MAX);
+            window.is_ordered |= definition().any(|at| code.word(at) == "order");
+            window.counts_rows |= definition().any(|at| {
                 let is_whole = code
                     .has_phrase(at + 1, &["between", "unbounded", "preceding", "and", "unbounded"]);
                 code.word(at) == "rows" && code.word(at - 1) != "by" && !is_whole
             });
-            at = definition.start;
+            at += 1;
             if !code.is_identifier(at) {
                 break;
             }
