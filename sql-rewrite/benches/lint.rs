@@ -54,8 +54,8 @@ SELECT id, status, created_at FROM orders@ WHERE customer_id = $1 AND status <> 
 DELETE FROM sessions@ WHERE expires_at < now();
 ";
 
-const INSERTS: &str = "INSERT INTO public.customers (id, name, email, balance, created_at) \
-    VALUES (#, 'Customer #', 'customer#@example.com', 1250.75, '2024-03-01 12:00:00+00');\n";
+const INSERTS: &str = "INSERT INTO public.customers (id, name, website, balance, created_at) \
+    VALUES (#, 'Customer #', 'customer#.example.com', 1250.75, '2024-03-01 12:00:00+00');\n";
 
 fn repeated(template: &str, bytes: usize) -> String {
     let copy = |n: usize| {
