@@ -27,19 +27,24 @@ have_postgres() {
     return 1
 }
 
+apt_as_root() {
+    local command=(env DEBIAN_FRONTEND=noninteractive apt-get "$@")
+    if ((EUID == 0)); then "${command[@]}"; else sudo "${command[@]}"; fi
+}
+
+# One unreachable source fails the update, and need not fail the installation.
+update_package_lists() {
+    apt_as_root update -qq || true
+}
+
 install_packages() {
     have apt-get || fail "install a C compiler, curl, and PostgreSQL 15 or later with its server" \
         "and pgbench (Fedora: dnf install gcc curl postgresql-server postgresql-contrib;" \
         "macOS: xcode-select --install, brew install postgresql@17), then run this again"
-    local as_root=(env DEBIAN_FRONTEND=noninteractive)
-    if ((EUID != 0)); then
-        have sudo || fail "as root, run \"apt-get install $*\", then run this again"
-        as_root=(sudo "${as_root[@]}")
-    fi
+    ((EUID == 0)) || have sudo || fail "as root, run \"apt-get install $*\", then run this again"
     echo "Installing $*" >&2
-    # One unreachable source fails the update, and need not fail the installation.
-    "${as_root[@]}" apt-get update -qq || true
-    "${as_root[@]}" apt-get install -y -qq --no-install-recommends "$@"
+    update_package_lists
+    apt_as_root install -y -qq --no-install-recommends "$@"
 }
 
 # Whether rustc is at least version $1, which is 1.N.

@@ -289,6 +289,21 @@ impl Cluster {
         value.unwrap_or_else(|| panic!("no {series} in:\n{metrics}")).parse().unwrap()
     }
 
+    /// The most memory that the proxy or any agent has had at once, in bytes.
+    pub fn peak_memory(&mut self) -> u64 {
+        let proxy = self.dev().id();
+        let peak = |pid: u32| {
+            let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+            let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
+            line.trim().trim_end_matches(" kB").parse::<u64>().unwrap() << 10
+        };
+        self.manifest
+            .replicas
+            .iter()
+            .map(|replica| peak(replica.agent_pid))
+            .fold(peak(proxy), u64::max)
+    }
+
     pub fn directory(&self) -> &Path {
         &self.directory
     }

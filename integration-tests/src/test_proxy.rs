@@ -170,6 +170,7 @@ impl Speculation<'_> {
             while let Ok((replica, reply)) = timeout(ASK_INTERVAL, self.call.next()).await {
                 match reply {
                     Reply::Outcome(outcome) => drop(outcomes.insert(replica, outcome)),
+                    Reply::Done(done) if done.exact => {}
                     _ => dropped = true,
                 }
                 if outcomes.len() == file.replicas.len() {

@@ -210,6 +210,7 @@ fn portable(frame: &Frame) -> String {
     let oid = |oid: u32| oid.min(FIRST_USER_OID);
     match frame.tag() {
         b'K' => String::new(),
+        b'A' => frame.body()[4..].escape_ascii().to_string(),
         b'E' | b'N' => {
             let report = Report::parse(frame).without(b'F').without(b'L').without(b'R');
             let show =

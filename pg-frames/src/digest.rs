@@ -18,7 +18,8 @@ use pgbft_protocol::{Digest, Order};
 
 use crate::{
     Fields, Frame, Report,
-    reply::{Column, FIRST_USER_OID},
+    binary::Masker,
+    reply::{Column, FIRST_USER_OID, OPAQUE_TYPES_TAG},
 };
 
 type Hash = [u8; 32];
@@ -33,22 +34,35 @@ pub struct ReplyHasher {
     any_order: Multiset,
     order: Order,
     rows: u64,
+    masker: Masker,
 }
 
 impl ReplyHasher {
     /// Hashes of a long unordered reply spill into `spool_directory`.
     pub fn new(order: Order, spool_directory: Arc<Path>) -> Self {
         let any_order = Multiset::new(spool_directory, RUN_HASHES);
-        Self { in_order: Box::default(), any_order, order, rows: 0 }
+        Self { in_order: Box::default(), any_order, order, rows: 0, masker: Masker::default() }
     }
 
     pub fn add(&mut self, frame: &Frame) -> io::Result<()> {
         let portable = match frame.tag() {
             b'1' | b'2' => return Ok(()),
+            OPAQUE_TYPES_TAG => {
+                self.masker.set_opaque(frame);
+                return Ok(());
+            }
+            b'D' if let Some(masked) = self.masker.mask(frame) => match self.order {
+                Order::Exact => masked,
+                _ => return self.add_row(&masked),
+            },
             b'D' | b'd' if self.order != Order::Exact => return self.add_row(frame),
             b'N' => return self.any_order.add(blake3::hash(portable_report(frame).bytes()).into()),
             b'E' => portable_report(frame),
-            b'T' => portable_columns(frame).map_err(io::Error::other)?,
+            b'T' => {
+                let columns = Column::parse_all(frame).map_err(io::Error::other)?;
+                self.masker.set_columns(&columns);
+                portable_columns(columns)
+            }
             b't' => portable_parameters(frame).map_err(io::Error::other)?,
             _ => frame.clone(),
         };
@@ -84,16 +98,30 @@ impl ReplyHasher {
 }
 
 fn portable_report(frame: &Frame) -> Frame {
-    Report::parse(frame).without(b'F').without(b'L').without(b'R').frame(frame.tag())
+    let report = Report::parse(frame).without(b'F').without(b'L').without(b'R');
+    let bytes = report.frame(frame.tag());
+    Frame::new(frame.tag(), &without_temporary_numbers(bytes.body()))
 }
 
-fn portable_columns(frame: &Frame) -> Result<Frame, crate::Malformed> {
-    let mut columns = Column::parse_all(frame)?;
+/// Each server numbers its schemas of temporary objects in its own way.
+fn without_temporary_numbers(mut text: &[u8]) -> Vec<u8> {
+    const PREFIX: &[u8] = b"pg_temp_";
+    let mut portable = Vec::with_capacity(text.len());
+    while let Some(at) = text.windows(PREFIX.len()).position(|window| window == PREFIX) {
+        let (before, after) = text.split_at(at + PREFIX.len());
+        portable.extend_from_slice(before);
+        text = &after[after.iter().take(4).take_while(|byte| byte.is_ascii_digit()).count()..];
+    }
+    portable.extend_from_slice(text);
+    portable
+}
+
+fn portable_columns(mut columns: Vec<Column>) -> Frame {
     for column in &mut columns {
         column.table = column.table.min(FIRST_USER_OID);
         column.type_oid = column.type_oid.min(FIRST_USER_OID);
     }
-    Ok(Column::frame(&columns))
+    Column::frame(&columns)
 }
 
 fn portable_parameters(frame: &Frame) -> Result<Frame, crate::Malformed> {

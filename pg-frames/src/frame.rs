@@ -3,6 +3,8 @@
 use bytes::{BufMut, Bytes, BytesMut};
 
 const HEADER_BYTES: usize = 5;
+/// What a CancelRequest has in place of a protocol version.
+pub const CANCEL_REQUEST: u32 = 80_877_102;
 
 /// Bytes that are not what the protocol allows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

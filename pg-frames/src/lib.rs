@@ -1,5 +1,6 @@
 //! PostgreSQL protocol frames, kept as bytes so that text in any encoding passes unchanged.
 
+mod binary;
 pub mod digest;
 mod error;
 mod frame;

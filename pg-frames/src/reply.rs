@@ -13,6 +13,18 @@ pub const FRAME_BYTES_MAX: usize = 64 << 20;
 /// Objects from this OID on were made by users, and are numbered differently on each server.
 pub const FIRST_USER_OID: u32 = 16384;
 
+/// The types `record` and `record[]`.
+pub const RECORD_OIDS: [u32; 2] = [2249, 2287];
+
+/// The seal reports this as changed if the transaction leaves temporary objects.
+pub const TEMPORARY_SETTING: &str = "pgbft.temporary";
+/// And this with what `currval` should return from now on; later transactions are given it.
+pub const CURRVALS_SETTING: &str = "pgbft.currvals";
+/// A statement that watches this begins its reply with an [`OPAQUE_TYPES_TAG`] frame.
+pub const OPAQUE_TYPES_WATCH: &str = "pgbft opaque types";
+/// The OIDs of the users' types whose binary form is neither an array nor a record.
+pub const OPAQUE_TYPES_TAG: u8 = b'Y';
+
 /// A statement gave a setting a new value.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Change {

@@ -57,9 +57,13 @@ impl Transaction {
         &self.record.value.context.login.database
     }
 
-    /// Whether it is checked against the state just before it, which rules out company.
+    /// Whether it is checked against the state just before it, or may have to run again there.
     pub fn goes_alone(&self) -> bool {
-        self.write_set.schema || self.record.value.context.isolation == Isolation::Serializable
+        let record = &self.record.value;
+        self.write_set.schema
+            || record.context.isolation == Isolation::Serializable
+            || record.context.session().is_some()
+            || record.ordered().is_some()
     }
 
     pub fn blobs(&self) -> impl Iterator<Item = &Blob> {

@@ -22,6 +22,9 @@ pub enum Verdict {
     Collided,
     /// It could not or would not run it, which says nothing about data.
     Unable,
+    /// It matched when run after all that precede it in the batch, whose writes it could see. That
+    /// vouches for it only if the whole batch commits.
+    MatchedInTurn,
 }
 
 /// A promise too: the voter has stored the batch durably.
@@ -107,13 +110,17 @@ impl<'a> Tally<'a> {
         self.verdicts.iter().filter(|(_, verdict)| *verdict == wanted).count()
     }
 
+    fn matches(&self) -> usize {
+        self.count(&Verdict::Matched) + self.count(&Verdict::MatchedInTurn)
+    }
+
     pub fn is_confirmed(&self) -> bool {
-        self.count(&Verdict::Matched) >= self.cluster.quorum()
+        self.matches() >= self.cluster.quorum()
     }
 
     /// Whether no further vote could confirm it.
     pub fn is_hopeless(&self) -> bool {
-        self.verdicts.len() - self.count(&Verdict::Matched) > self.cluster.faults()
+        self.verdicts.len() - self.matches() > self.cluster.faults()
     }
 
     pub fn has_collided(&self) -> bool {
@@ -174,6 +181,14 @@ impl Certificate {
         commits.is_empty() || backers(&self.votes, &commits) >= cluster.quorum()
     }
 
+    /// Whether its commits are sound only all together.
+    pub fn is_indivisible(&self, cluster: &Cluster) -> bool {
+        let each_alone = |vote: &&Signed<Vote>| {
+            self.commits().all(|entry| vote.value.verdicts.get(entry) == Some(&Verdict::Matched))
+        };
+        self.votes.iter().filter(each_alone).count() < cluster.quorum()
+    }
+
     /// The indexes of the entries that commit, in batch order.
     pub fn commits(&self) -> impl Iterator<Item = usize> {
         let decisions = self.decisions.iter().enumerate();
@@ -183,6 +198,9 @@ impl Certificate {
     /// Commits as much as `votes` allow. An entry that fails only for its company is deferred.
     pub fn decide(cluster: &Cluster, header: Header, votes: Vec<Signed<Vote>>) -> Self {
         let entries = header.entries.len();
+        if backers(&votes, &Vec::from_iter(0..entries)) >= cluster.quorum() {
+            return Self { header, votes, decisions: vec![Decision::Commit; entries] };
+        }
         let mut commits = Vec::new();
         let mut decide = |entry: usize| {
             let tally = Tally::new(cluster, &votes, entry);
@@ -202,8 +220,12 @@ impl Certificate {
     }
 }
 
-/// How many of `votes` matched every one of `entries`.
+/// How many of `votes` matched every one of `entries`, which are distinct.
 pub fn backers(votes: &[Signed<Vote>], entries: &[usize]) -> usize {
-    let matched = |vote: &Vote, entry: &usize| vote.verdicts.get(*entry) == Some(&Verdict::Matched);
+    let matched = |vote: &Vote, entry: &usize| match vote.verdicts.get(*entry) {
+        Some(Verdict::Matched) => true,
+        Some(Verdict::MatchedInTurn) => entries.len() == vote.verdicts.len(),
+        _ => false,
+    };
     votes.iter().filter(|vote| entries.iter().all(|entry| matched(&vote.value, entry))).count()
 }

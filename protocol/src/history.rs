@@ -139,7 +139,10 @@ impl History {
         require(is_from(cluster, self.roster.coordinator, signed), Ignored::Signature)?;
         require(certificate.is_sound(cluster), Ignored::Quorum)?;
         // An abort can be ordered while its record is being verified. Then the abort stands, and
-        // the rest of the batch is unharmed, since each transaction was replayed on the parent.
+        // the rest of the batch is unharmed if each transaction was replayed on the parent. If they
+        // were replayed in turn, the rest may have seen its writes, and stay undecided.
+        let void = header.entries.iter().any(|entry| !self.admits(&entry.ticket))
+            && certificate.is_indivisible(cluster);
         let position = header.position();
         let mut suspects = Vec::new();
         for (index, (entry, decision)) in
@@ -148,6 +151,7 @@ impl History {
             let (ticket, tally) = (entry.ticket, Tally::new(cluster, &certificate.votes, index));
             match decision {
                 _ if !self.admits(&ticket) => {}
+                Decision::Commit if void => {}
                 Decision::Commit => {
                     self.committed.entry(ticket.base).or_default().insert(ticket, position);
                     suspects.extend(tally.dissenters().filter(|_| !entry.blameless));

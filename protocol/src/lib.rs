@@ -9,6 +9,7 @@ mod keys;
 mod message;
 mod record;
 mod roster;
+mod session;
 
 pub use batch::*;
 pub use certificate::*;
@@ -19,6 +20,7 @@ pub use keys::*;
 pub use message::*;
 pub use record::*;
 pub use roster::*;
+pub use session::*;
 
 /// The version of every stored, signed and sent format in this crate.
 pub const FORMAT_VERSION: u8 = 1;

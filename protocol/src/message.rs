@@ -1,13 +1,13 @@
 //! What proxies and agents say to an agent over a link, and what it says back.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 
 use crate::{
     Batch, Begin, Clock, Context, Digest, Epoch, Outcome, Position, Record, ReplicaId, Roster,
-    Signed, Statement, Step, Ticket, TransactionId, Vote,
+    SessionId, Signed, Statement, Step, Ticket, TransactionId, Vote,
 };
 
 /// Long replies, COPY data and blobs cross a link in pieces of about this size.
@@ -84,6 +84,46 @@ pub enum Request {
         role: String,
         least: Position,
     },
+    /// The session is still there. A replica forgets one that it has not heard of for a while.
+    /// The reply is [`Reply::Locks`].
+    Keep(SessionId),
+    /// Drops the session's temporary objects and advisory locks.
+    Release(SessionId),
+    /// Replaces what this call listens to. It ends with no channels, or with its link.
+    Listen(Subscription),
+}
+
+pub const CHANNELS_MAX: usize = 1024;
+/// The most that one transaction's notifications may hold, in [`Notification::bytes`].
+pub const NOTIFICATIONS_BYTES_MAX: usize = 4 << 20;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Subscription {
+    pub database: String,
+    /// Of the channels and the payloads.
+    pub encoding: String,
+    pub channels: BTreeSet<Vec<u8>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
+pub struct Notification {
+    pub channel: Bytes,
+    pub payload: Bytes,
+}
+
+impl Notification {
+    pub fn bytes(&self) -> usize {
+        self.channel.len() + self.payload.len() + 16
+    }
+}
+
+/// What one commit sent to a subscription's channels.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Notified {
+    pub position: Position,
+    pub transaction: TransactionId,
+    /// `None` if there were too many.
+    pub notifications: Option<Vec<Notification>>,
 }
 
 /// What a client must know to log in as a role.
@@ -141,4 +181,9 @@ pub enum Reply {
     Chunk(Bytes),
     /// With the position that they were read at, unless a commit ran meanwhile.
     Credentials(Credentials, Option<Position>),
+    /// Whether this replica holds advisory locks for the session. A step that may have changed that
+    /// sends it before its `Done`.
+    Locks(bool),
+    Listening,
+    Notified(Notified),
 }

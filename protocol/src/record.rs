@@ -125,6 +125,8 @@ pub enum Step {
     Tick(Clock),
     /// Fires deferred constraints and reads the write set. Nothing may follow it.
     Seal,
+    /// CREATE DATABASE or its kin, which no transaction can hold. Each replica runs it at commit.
+    Ordered(Statement),
 }
 
 impl Step {
@@ -189,6 +191,14 @@ impl Record {
     /// Whether it asks to commit. Otherwise it ends in an error, and asks only for verification.
     pub fn commits(&self) -> bool {
         matches!(self.steps.last(), Some((Step::Seal, Expect::Success(_))))
+    }
+
+    /// The statement to run at commit, if that is all that the record does.
+    pub fn ordered(&self) -> Option<&Statement> {
+        match &self.steps[..] {
+            [(Step::Ordered(statement), Expect::Success(_)), (Step::Seal, _)] => Some(statement),
+            _ => None,
+        }
     }
 
     /// A step after the seal could write something that the write set does not show.

@@ -1,7 +1,7 @@
 //! What the proxy itself tells clients. Where PostgreSQL has an error for the case, it is that one.
 
 use pgbft_frames::{Malformed, Report};
-use pgbft_protocol::Failure;
+use pgbft_protocol::{Failure, TEMPORARY_TABLES};
 
 /// Puts a client's own bytes, in whatever encoding, into a message.
 fn naming(code: &str, before: &str, name: &[u8], after: &str) -> Report {
@@ -96,6 +96,30 @@ pub fn unavailable(reason: &str) -> Report {
         .hint("Run \"pgbft status\" to see which replicas are down.")
 }
 
+/// It ends the connection, as the loss of a server would.
+pub fn session_lost() -> Report {
+    Report::error("57P01", "terminating connection because its advisory locks or temporary objects were lost")
+        .severity("FATAL")
+        .detail("Advisory locks last as long as their coordinator, and temporary objects as long as n-f replicas keep running.")
+        .hint("Connect again.")
+}
+
+pub fn notifications_lost() -> Report {
+    Report::error(
+        "54000",
+        "terminating connection because too many notifications are waiting for it",
+    )
+    .hint("Connect and LISTEN again, and look for what was missed.")
+}
+
+pub fn database_in_use(name: &[u8], template: bool, sessions: usize) -> Report {
+    let what = if template { "source database" } else { "database" };
+    naming("55006", what, name, "is being accessed by other users").detail(match sessions {
+        1 => "There is 1 other session using the database.".into(),
+        _ => format!("There are {sessions} other sessions using the database."),
+    })
+}
+
 pub fn outcome_unknown() -> Report {
     Report::error("08007", "it is not known whether the transaction committed")
         .detail("Too few replicas can be reached. It has committed on all of them, or on none.")
@@ -115,6 +139,12 @@ pub fn rejected(failure: &Failure) -> Report {
             .hint("The transaction might succeed if retried.")
     };
     match failure {
+        Failure::Nondeterministic { table: Some(table) } if table == TEMPORARY_TABLES => {
+            unsupported(
+                "a schema change that needs temporary objects of an earlier transaction",
+                "Create the table first, and then fill it with INSERT ... SELECT.",
+            )
+        }
         Failure::Nondeterministic { table: Some(table) }
         | Failure::Unconfirmed { table: Some(table) } => {
             // Replicas name the table in UTF-8, which the client may not read.
@@ -123,7 +153,7 @@ pub fn rejected(failure: &Failure) -> Report {
                 if matches!(failure, Failure::Nondeterministic { .. }) { "0A000" } else { "40001" };
             Report::error(code, format!("replicas wrote different rows to {ascii}"))
                 .detail("The transaction stores a value that differs between servers. Nothing was committed.")
-                .hint("Read the value first, and pass it as a parameter.")
+                .hint("Read the value first, and pass it as a parameter. If it depends on the order of rows, CLUSTER the table first.")
         }
         Failure::Nondeterministic { table: None } => different_answers(),
         Failure::Overtaken => {

@@ -1,6 +1,7 @@
 -- The last step: who may use what, and the event triggers.
 
-DROP PROCEDURE pg_bft.retire, pg_bft.pin_formats;
+DROP PROCEDURE pg_bft.once, pg_bft.retire, pg_bft.wrap, pg_bft.pin_formats;
+DROP FUNCTION IF EXISTS pg_bft.guard_session_lock, pg_bft.refuse_temporary;
 
 GRANT USAGE ON SCHEMA pg_bft TO PUBLIC;
 REVOKE ALL ON ALL ROUTINES IN SCHEMA pg_bft FROM PUBLIC;
@@ -8,13 +9,16 @@ GRANT EXECUTE ON FUNCTION
   -- The agent calls these in a client's connection.
   pg_bft.format, pg_bft.open, pg_bft.tick, pg_bft.set, pg_bft.get, pg_bft.seal,
   pg_bft.sealed_changes, pg_bft.mark, pg_bft.user_reads, pg_bft.check_snapshot, pg_bft.feed,
-  pg_bft.offer, pg_bft.converge,
+  pg_bft.offer, pg_bft.converge, pg_bft.opaque_types, pg_bft.next_turn, pg_bft.define,
+  -- The proxy writes these into statements.
+  pg_bft.is_replaying, pg_bft.report_rows, pg_bft.reported_rows, pg_bft.agreed_state,
   -- Functions that run as the client call these.
-  pg_bft.begin_seal, pg_bft.finish_seal, pg_bft.fail,
+  pg_bft.begin_seal, pg_bft.finish_seal, pg_bft.forget_changes, pg_bft.fail,
   pg_bft.state, pg_bft.in_mode, pg_bft.hex, pg_bft.clock, pg_bft.random_block, pg_bft.uuid_from,
   pg_bft.real_set_config, pg_bft.real_now, pg_bft.real_transaction_timestamp,
   pg_bft.real_statement_timestamp, pg_bft.real_clock_timestamp, pg_bft.real_timeofday,
-  pg_bft.real_gen_random_uuid, pg_bft.random_bytes, pg_bft.salt, pg_bft.permitted, pg_bft.draw,
+  pg_bft.real_gen_random_uuid, pg_bft.random_bytes, pg_bft.salt,
+  pg_bft.uuid_v1, pg_bft.permitted, pg_bft.draw,
   pg_bft.current_value, pg_bft.last_sequence, pg_bft.set_value, pg_bft.real_currval,
   pg_bft.real_lastval
 TO PUBLIC;
@@ -33,7 +37,6 @@ BEGIN
 END $$;
 
 -- As members of an extension, the event triggers are not dumped and cannot be dropped.
-SET LOCAL session_replication_role = replica;
 DO $$
 DECLARE
   handler name;
@@ -42,6 +45,7 @@ BEGIN
   FOR handler, event IN VALUES ('before_ddl', 'ddl_command_start'), ('after_drop', 'sql_drop'),
     ('before_rewrite', 'table_rewrite'), ('after_ddl', 'ddl_command_end')
   LOOP
+    CONTINUE WHEN EXISTS (SELECT FROM pg_event_trigger WHERE evtname = 'pg_bft_' || handler);
     EXECUTE format('CREATE EVENT TRIGGER pg_bft_%1$s ON %2$s EXECUTE FUNCTION pg_bft.%1$s();'
       'ALTER EXTENSION plpgsql ADD EVENT TRIGGER pg_bft_%1$s;'
       'ALTER EVENT TRIGGER pg_bft_%1$s ENABLE ALWAYS', handler, event);

@@ -3,7 +3,7 @@
 -- Index expressions and partition keys still run users' code. So rows are written by
 -- a role that is not a superuser, inside a definer function, where SET ROLE is refused.
 
-CREATE UNLOGGED TABLE pg_bft.incoming (
+CREATE UNLOGGED TABLE IF NOT EXISTS pg_bft.incoming (
   kind "char" NOT NULL,
   relation text COLLATE "C" NOT NULL,
   count int8 NOT NULL,
@@ -19,13 +19,13 @@ DO $$ BEGIN
 END $$;
 
 -- Reads an image as a row of the same type as `model`, without looking for a cast.
-CREATE FUNCTION pg_bft.parse_image(image text, model anyelement) RETURNS anyelement
+CREATE OR REPLACE FUNCTION pg_bft.parse_image(image text, model anyelement) RETURNS anyelement
 LANGUAGE plpgsql STABLE AS $$
 BEGIN
   RETURN pg_catalog.record_in(pg_catalog.textout(image), pg_catalog.pg_typeof(model), -1);
 END $$;
 
-CREATE FUNCTION pg_bft.execute_unprivileged(statement text, images text[], counts int8[])
+CREATE OR REPLACE FUNCTION pg_bft.execute_unprivileged(statement text, images text[], counts int8[])
 RETURNS void LANGUAGE plpgsql SECURITY DEFINER AS $$
 BEGIN
   EXECUTE statement USING images, counts;
@@ -33,13 +33,14 @@ END $$;
 ALTER FUNCTION pg_bft.execute_unprivileged OWNER TO pg_bft_apply;
 
 -- The number of commands in this transaction that have written, this one included.
-CREATE FUNCTION pg_bft.commands_used() RETURNS int8 LANGUAGE sql BEGIN ATOMIC
+CREATE OR REPLACE FUNCTION pg_bft.commands_used() RETURNS int8 LANGUAGE sql BEGIN ATOMIC
   INSERT INTO pg_bft.changes (kind) VALUES ('C') RETURNING cmin::text::int8;
 END;
 
 -- Runs one statement, and fails if the users' code that it reached wrote or left anything behind.
 -- That code may have changed search_path, hence the qualified names.
-CREATE FUNCTION pg_bft.write_rows(statement text, images text[], counts int8[]) RETURNS void
+CREATE OR REPLACE FUNCTION pg_bft.write_rows(statement text, images text[], counts int8[])
+RETURNS void
 LANGUAGE plpgsql SET array_nulls = on SET xmloption = content AS $$
 DECLARE
   commands pg_catalog.int8 := pg_bft.commands_used();
@@ -54,7 +55,7 @@ END $$;
 CALL pg_bft.pin_formats('pg_bft.write_rows(text, text[], int8[])');
 
 -- The settings that applying relies on, and the statements prepared in SQL.
-CREATE FUNCTION pg_bft.apply_settings() RETURNS text LANGUAGE sql
+CREATE OR REPLACE FUNCTION pg_bft.apply_settings() RETURNS text LANGUAGE sql
 RETURN (SELECT array_agg(current_setting(name))::text FROM unnest('{backtrace_functions,
   session_replication_role,search_path,quote_all_identifiers,DateStyle,IntervalStyle,TimeZone,
   extra_float_digits,bytea_output,lc_monetary,array_nulls,xmloption}'::text[]) name)
@@ -62,12 +63,14 @@ RETURN (SELECT array_agg(current_setting(name))::text FROM unnest('{backtrace_fu
 
 -- A held cursor would run at COMMIT, and a prepared statement could take the name of one of the
 -- agent's. Both would then run as a superuser.
-CREATE FUNCTION pg_bft.undisturbed(commands int8, settings text) RETURNS bool LANGUAGE sql
+CREATE OR REPLACE FUNCTION pg_bft.undisturbed(commands int8, settings text) RETURNS bool
+LANGUAGE sql
 RETURN pg_bft.commands_used() = commands + 2 AND pg_bft.apply_settings() = settings
   AND NOT EXISTS (SELECT FROM pg_cursors WHERE is_holdable);
 
 -- For each plain unique index, the condition that row `t` and image `i.r` have the same key.
-CREATE FUNCTION pg_bft.key_conditions(target oid) RETURNS TABLE (is_primary bool, condition text)
+CREATE OR REPLACE FUNCTION pg_bft.key_conditions(target oid)
+RETURNS TABLE (is_primary bool, condition text)
 LANGUAGE sql STABLE BEGIN ATOMIC
   SELECT indisprimary, string_agg(format('t.%1$I%2$s OPERATOR(%3$s.%4$s) (i.r).%1$I%2$s', attname,
     CASE WHEN typtype <> 'p' THEN '::' || format_type(opcintype, -1) END,
@@ -86,7 +89,7 @@ LANGUAGE sql STABLE BEGIN ATOMIC
 END;
 
 -- Runs a statement over a relation's images with counts in a range, a bounded number at a time.
-CREATE FUNCTION pg_bft.write_in_chunks(statement text, target text, low int8, high int8)
+CREATE OR REPLACE FUNCTION pg_bft.write_in_chunks(statement text, target text, low int8, high int8)
 RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
   chunk_bytes CONSTANT int4 := 4194304;
@@ -104,7 +107,8 @@ END $$;
 
 -- Deletes first and inserts last, so no unique index sees two versions of a row. Whatever holds
 -- the key of a new row goes too: it can only be a row that this replica should not have.
-CREATE FUNCTION pg_bft.apply_relation(target text, has_old bool, truncated bool) RETURNS void
+CREATE OR REPLACE FUNCTION pg_bft.apply_relation(target text, has_old bool, truncated bool)
+RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
   most CONSTANT int8 := 9223372036854775807;
@@ -138,14 +142,15 @@ BEGIN
     target::regclass, columns.names, columns.fields, parsed), target, 1, most);
 END $$;
 
-CREATE FUNCTION pg_bft.calls_user_function(catalog oid, object oid) RETURNS bool LANGUAGE sql STABLE
+CREATE OR REPLACE FUNCTION pg_bft.calls_user_function(catalog oid, object oid) RETURNS bool
+LANGUAGE sql STABLE
 RETURN EXISTS (SELECT FROM pg_depend
   WHERE classid = catalog AND objid = object AND refclassid = 'pg_proc'::regclass);
 
 -- Turns off, for this transaction, what session_replication_role leaves on: triggers and rules
 -- enabled ALWAYS or for replicas, and the checks and generated columns that might come out
 -- differently here than where the row was made. Returns the statements that turn them on again.
-CREATE FUNCTION pg_bft.suspend_user_code(targets oid[]) RETURNS text[]
+CREATE OR REPLACE FUNCTION pg_bft.suspend_user_code(targets oid[]) RETURNS text[]
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
   item record;
@@ -183,7 +188,7 @@ BEGIN
   RETURN undo;
 END $$;
 
-CREATE FUNCTION pg_bft.apply_incoming() RETURNS void LANGUAGE plpgsql
+CREATE OR REPLACE FUNCTION pg_bft.apply_incoming() RETURNS void LANGUAGE plpgsql
 SET search_path = pg_catalog, pg_temp SET jit = off SET client_min_messages = error AS $$
 DECLARE
   truncated text[] := ARRAY(SELECT relation FROM pg_bft.incoming WHERE kind = 'T');
@@ -224,7 +229,7 @@ END $$;
 
 -- Changing session_replication_role discards the connection's cached plans. A connection that
 -- applies many write sets saves that by starting with it set to replica.
-CREATE FUNCTION pg_bft.apply() RETURNS void LANGUAGE plpgsql
+CREATE OR REPLACE FUNCTION pg_bft.apply() RETURNS void LANGUAGE plpgsql
 SET search_path = pg_catalog, pg_temp SET session_replication_role = replica AS $$
 BEGIN
   IF pg_bft.in_mode('3') OR pg_bft.refuse_state() THEN

@@ -6,7 +6,7 @@
 -- Rows stay after their transaction commits, until tidy() deletes them. Kinds:
 --   R  a row, before and after           T  a truncation
 --   D  a schema change, under `name`     C  the seal must carry this relation's contents
-CREATE UNLOGGED TABLE pg_bft.changes (
+CREATE UNLOGGED TABLE IF NOT EXISTS pg_bft.changes (
   xid xid8 NOT NULL DEFAULT pg_current_xact_id(),
   kind "char" NOT NULL,
   relation oid,
@@ -15,21 +15,21 @@ CREATE UNLOGGED TABLE pg_bft.changes (
   after text COLLATE "C"
 ) WITH (autovacuum_enabled = off); -- The agent vacuums it, and no plan needs its statistics.
 ALTER TABLE pg_bft.changes ALTER before SET STORAGE EXTERNAL, ALTER after SET STORAGE EXTERNAL;
-CREATE INDEX ON pg_bft.changes (xid);
+CREATE INDEX IF NOT EXISTS changes_xid_idx ON pg_bft.changes (xid);
 
-CREATE VIEW pg_bft.own_changes WITH (security_invoker) AS
+CREATE OR REPLACE VIEW pg_bft.own_changes WITH (security_invoker) AS
 SELECT * FROM pg_bft.changes WHERE xid = pg_current_xact_id_if_assigned();
 
 -- Rises by one for each change captured, and for each 2 kB of a long image.
 DO $$ BEGIN
-  EXECUTE format('CREATE FUNCTION pg_bft.captured() RETURNS int8 LANGUAGE sql RETURN '
+  EXECUTE format('CREATE OR REPLACE FUNCTION pg_bft.captured() RETURNS int8 LANGUAGE sql RETURN '
     'pg_stat_get_xact_tuples_inserted(%s::oid) + pg_stat_get_xact_tuples_inserted(%s::oid)',
     'pg_bft.changes'::regclass::oid,
     (SELECT reltoastrelid FROM pg_class WHERE oid = 'pg_bft.changes'::regclass));
 END $$;
 
 -- Makes a function print and parse values in one lossless way, whatever the client has set.
-CREATE PROCEDURE pg_bft.pin_formats(target regprocedure) LANGUAGE plpgsql AS $$
+CREATE OR REPLACE PROCEDURE pg_bft.pin_formats(target regprocedure) LANGUAGE plpgsql AS $$
 BEGIN
   EXECUTE format($sql$ALTER FUNCTION %s
     SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off
@@ -45,7 +45,7 @@ DECLARE
 BEGIN
   FOREACH variant IN ARRAY ARRAY['plain', 'pinned'] LOOP
     EXECUTE format($sql$
-      CREATE FUNCTION pg_bft.capture_row_%1$s() RETURNS trigger
+      CREATE OR REPLACE FUNCTION pg_bft.capture_row_%1$s() RETURNS trigger
       LANGUAGE plpgsql SECURITY DEFINER AS $$
       BEGIN
         IF pg_bft.recording() THEN
@@ -56,7 +56,7 @@ BEGIN
         RETURN NULL;
       END $$;
 
-      CREATE FUNCTION pg_bft.capture_inserts_%1$s() RETURNS trigger
+      CREATE OR REPLACE FUNCTION pg_bft.capture_inserts_%1$s() RETURNS trigger
       LANGUAGE plpgsql SECURITY DEFINER AS $$
       #variable_conflict use_variable
       BEGIN
@@ -72,7 +72,8 @@ END $do$;
 CALL pg_bft.pin_formats('pg_bft.capture_row_pinned()');
 CALL pg_bft.pin_formats('pg_bft.capture_inserts_pinned()');
 
-CREATE FUNCTION pg_bft.capture_truncate() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
+CREATE OR REPLACE FUNCTION pg_bft.capture_truncate() RETURNS trigger
+LANGUAGE plpgsql SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
 BEGIN
   IF pg_bft.recording() THEN
@@ -83,13 +84,13 @@ BEGIN
   RETURN NULL;
 END $$;
 
-CREATE TYPE pg_bft.hidden_trigger AS (
-  name name, function oid, type int2, columns int2vector, new_table name);
+CALL pg_bft.once($$CREATE TYPE pg_bft.hidden_trigger AS (
+  name name, function oid, type int2, columns int2vector, new_table name)$$);
 
 -- The triggers that a table should have. Inserts are captured once a statement, which is several
 -- times faster, except in a partition: its statement triggers miss rows routed from its parent.
 -- The bits of `type`: 1 each row, 2 before, 4 insert, 8 delete, 16 update, 32 truncate.
-CREATE FUNCTION pg_bft.capture_triggers(target oid) RETURNS SETOF pg_bft.hidden_trigger
+CREATE OR REPLACE FUNCTION pg_bft.capture_triggers(target oid) RETURNS SETOF pg_bft.hidden_trigger
 LANGUAGE sql STABLE BEGIN ATOMIC
   SELECT t.name, ('pg_bft.' || t.function)::regproc, t.type, ''::int2vector, t.new_table
   FROM pg_class c,
@@ -109,7 +110,7 @@ END;
 
 -- Gives a table exactly the hidden triggers that it should have. It writes the catalog itself,
 -- because no command makes a trigger that is internal and that only goes with its table.
-CREATE FUNCTION pg_bft.attach_triggers(target oid) RETURNS void
+CREATE OR REPLACE FUNCTION pg_bft.attach_triggers(target oid) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
   wanted pg_bft.hidden_trigger[] := ARRAY(
@@ -159,14 +160,14 @@ BEGIN
 END $$;
 
 -- Makes relations fit to replicate: logged, and with their triggers.
-CREATE FUNCTION pg_bft.adopt(relations oid[]) RETURNS void
+CREATE OR REPLACE FUNCTION pg_bft.adopt(relations oid[]) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
   r record;
 BEGIN
   FOR r IN
     SELECT oid, relkind, relpersistence FROM pg_class
-    WHERE oid = ANY (relations) AND relkind IN ('r', 'S') AND relpersistence <> 't'
+    WHERE oid = ANY (relations) AND relkind IN ('r', 'S')
       AND oid >= 16384 AND relnamespace <> 'pg_bft'::regnamespace
     ORDER BY oid
   LOOP

@@ -3,7 +3,7 @@
 -- created or rewritten.
 
 -- Changes whenever the same row could print differently. Only compared within one transaction.
-CREATE FUNCTION pg_bft.shape(target oid) RETURNS text LANGUAGE sql BEGIN ATOMIC
+CREATE OR REPLACE FUNCTION pg_bft.shape(target oid) RETURNS text LANGUAGE sql BEGIN ATOMIC
   WITH RECURSIVE types(type) AS (
     SELECT reltype FROM pg_class WHERE oid = target
     UNION
@@ -24,7 +24,7 @@ END;
 
 -- Runs before each command that could change a shape, and at the seal. The memo's key `shapes`
 -- holds the shape in which each table's rows were captured, or null once that is outdated.
-CREATE FUNCTION pg_bft.check_shapes() RETURNS void LANGUAGE plpgsql
+CREATE OR REPLACE FUNCTION pg_bft.check_shapes() RETURNS void LANGUAGE plpgsql
 SET search_path = pg_catalog, pg_temp SET jit = off AS $$
 DECLARE
   shapes jsonb := coalesce(pg_bft.memo() -> 'shapes', '{}');
@@ -51,7 +51,8 @@ BEGIN
 END $$;
 
 -- The images of a relation's rows, or of those that this transaction wrote.
-CREATE FUNCTION pg_bft.contents(target regclass, only_own bool) RETURNS SETOF text LANGUAGE plpgsql
+CREATE OR REPLACE FUNCTION pg_bft.contents(target regclass, only_own bool) RETURNS SETOF text
+LANGUAGE plpgsql
 SET constraint_exclusion = off SET max_parallel_workers_per_gather = 0 AS $$
 BEGIN
   -- The planner would run the users' functions in index and statistics expressions, here as a
@@ -68,7 +69,7 @@ CALL pg_bft.pin_formats('pg_bft.contents(regclass, bool)');
 
 -- Replaces what was captured for the tables that are carried whole, and drops it for those that are
 -- gone. Callers pin the formats.
-CREATE FUNCTION pg_bft.carry_contents(created oid[]) RETURNS void LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION pg_bft.carry_contents(created oid[]) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
   whole oid[];
   source record;
@@ -80,7 +81,8 @@ BEGIN
   DELETE FROM pg_bft.own_changes WHERE kind <> 'D'
     AND (relation = ANY (whole) OR NOT EXISTS (SELECT FROM pg_class WHERE oid = relation));
   FOR source IN
-    SELECT oid, relispopulated FROM pg_class WHERE relkind IN ('r', 'm') AND oid = ANY (whole)
+    SELECT oid, relispopulated FROM pg_class
+    WHERE relkind IN ('r', 'm') AND relpersistence <> 't' AND oid = ANY (whole)
   LOOP
     INSERT INTO pg_bft.changes (kind, relation, after)
     VALUES ('D', source.oid, 'contents'), ('T', source.oid, '');

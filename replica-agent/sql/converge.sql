@@ -1,7 +1,7 @@
 -- Converging: a replica that ran a certified schema transaction again, and wrote other rows,
 -- applies the difference between the certified write set and its own.
 
-CREATE UNLOGGED TABLE pg_bft.offered (
+CREATE UNLOGGED TABLE IF NOT EXISTS pg_bft.offered (
   xid xid8 NOT NULL DEFAULT pg_current_xact_id(),
   -- Rises with each piece.
   place int8 NOT NULL,
@@ -9,7 +9,7 @@ CREATE UNLOGGED TABLE pg_bft.offered (
 );
 ALTER TABLE pg_bft.offered ALTER bytes SET STORAGE EXTERNAL;
 
-CREATE FUNCTION pg_bft.offer(key bytea, bytes bytea) RETURNS void
+CREATE OR REPLACE FUNCTION pg_bft.offer(key bytea, bytes bytea) RETURNS void
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
   IF pg_bft.check_key(key) AND (pg_bft.in_mode('s') OR pg_bft.refuse_state()) THEN
@@ -19,7 +19,7 @@ BEGIN
 END $$;
 
 -- A piece can end inside a character, so text is decoded only up to a newline.
-CREATE FUNCTION pg_bft.offered_lines() RETURNS SETOF text LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION pg_bft.offered_lines() RETURNS SETOF text LANGUAGE plpgsql AS $$
 DECLARE
   piece bytea;
   cut int4;
@@ -40,15 +40,15 @@ BEGIN
   END LOOP;
 END $$;
 
-CREATE FUNCTION pg_bft.unescape_parts(value text) RETURNS text LANGUAGE sql IMMUTABLE
+CREATE OR REPLACE FUNCTION pg_bft.unescape_parts(value text) RETURNS text LANGUAGE sql IMMUTABLE
 RETURN array_to_string(ARRAY(
   SELECT replace(replace(replace(part, E'\\t', E'\t'), E'\\n', E'\n'), E'\\r', E'\r')
   FROM string_to_table(value, E'\\\\') part), E'\\');
 
-CREATE FUNCTION pg_bft.copy_unescape(value text) RETURNS text LANGUAGE sql IMMUTABLE
+CREATE OR REPLACE FUNCTION pg_bft.copy_unescape(value text) RETURNS text LANGUAGE sql IMMUTABLE
 RETURN CASE WHEN strpos(value, E'\\') = 0 THEN value ELSE pg_bft.unescape_parts(value) END;
 
-CREATE FUNCTION pg_bft.converge(key bytea) RETURNS bool LANGUAGE plpgsql SECURITY DEFINER
+CREATE OR REPLACE FUNCTION pg_bft.converge(key bytea) RETURNS bool LANGUAGE plpgsql SECURITY DEFINER
 SET session_replication_role = replica SET standard_conforming_strings = on SET jit = off
 SET enable_seqscan = on SET enable_hashjoin = on SET enable_indexscan = on SET enable_tidscan = on
 SET max_parallel_workers_per_gather = 0 SET work_mem = '32MB' AS $$

@@ -1,11 +1,7 @@
 -- Event triggers: they refuse DDL that cannot be replicated, note the rest in pg_bft.changes, and
 -- keep the capture triggers in place.
 
-CREATE FUNCTION pg_bft.refuse_temporary() RETURNS bool LANGUAGE sql
-RETURN pg_bft.unsupported('temporary tables or other temporary objects',
-  'Use an ordinary table, or a WITH query.');
-
-CREATE FUNCTION pg_bft.before_ddl() RETURNS event_trigger
+CREATE OR REPLACE FUNCTION pg_bft.before_ddl() RETURNS event_trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
   IF NOT pg_bft.recording() THEN
@@ -20,26 +16,22 @@ BEGIN
   END IF;
 END $$;
 
-CREATE FUNCTION pg_bft.after_ddl() RETURNS event_trigger LANGUAGE plpgsql SECURITY DEFINER
+CREATE OR REPLACE FUNCTION pg_bft.after_ddl() RETURNS event_trigger
+LANGUAGE plpgsql SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off
 SET enable_seqscan = off SET jit = off AS $$
 DECLARE
   recording bool := pg_bft.recording();
   command record;
   relations oid[];
+  temporary oid[] := pg_bft.temporary_objects();
 BEGIN
   FOR command IN
     SELECT classid, objid, command_tag, object_type, schema_name, object_identity
     FROM pg_event_trigger_ddl_commands()
   LOOP
-    IF command.schema_name = 'pg_temp' THEN
-      -- REFRESH MATERIALIZED VIEW CONCURRENTLY makes and drops a table of such a name. The seal
-      -- refuses one that stays.
-      IF recording AND command.object_identity !~ '^pg_temp[.]pg_temp_[0-9]+_2$' THEN
-        PERFORM pg_bft.refuse_temporary();
-      END IF;
-      CONTINUE;
-    END IF;
+    -- REFRESH MATERIALIZED VIEW CONCURRENTLY makes and drops a table of such a name.
+    CONTINUE WHEN command.object_identity ~ '^pg_temp[.]pg_temp_[0-9]+(_2)?$';
     CONTINUE WHEN command.schema_name = 'pg_bft';
 
     IF command.classid = 'pg_class'::regclass THEN
@@ -47,7 +39,7 @@ BEGIN
     ELSIF command.classid = 'pg_trigger'::regclass THEN
       relations := relations || (SELECT tgrelid FROM pg_trigger WHERE oid = command.objid);
     END IF;
-    CONTINUE WHEN NOT recording;
+    CONTINUE WHEN NOT recording OR command.objid = ANY (temporary);
     INSERT INTO pg_bft.changes (kind, name, after) VALUES ('D',
       CASE WHEN command.classid = 'pg_class'::regclass THEN command.object_identity ELSE '' END,
       concat_ws(' ', command.command_tag, command.object_identity));
@@ -69,7 +61,8 @@ BEGIN
   END IF;
 END $$;
 
-CREATE FUNCTION pg_bft.after_drop() RETURNS event_trigger LANGUAGE plpgsql SECURITY DEFINER
+CREATE OR REPLACE FUNCTION pg_bft.after_drop() RETURNS event_trigger
+LANGUAGE plpgsql SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off AS $$
 BEGIN
   IF pg_bft.recording() THEN
@@ -82,7 +75,7 @@ BEGIN
   END IF;
 END $$;
 
-CREATE FUNCTION pg_bft.before_rewrite() RETURNS event_trigger
+CREATE OR REPLACE FUNCTION pg_bft.before_rewrite() RETURNS event_trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
   IF pg_bft.recording() THEN

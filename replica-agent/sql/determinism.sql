@@ -4,39 +4,44 @@ CALL pg_bft.retire('now()', 'transaction_timestamp()', 'statement_timestamp()',
   'clock_timestamp()', 'timeofday()', 'age(timestamptz)', 'age(timestamp)', 'gen_random_uuid()');
 
 -- The clock in a field of the state, or NULL outside the agent's transactions.
-CREATE FUNCTION pg_bft.clock(field int4) RETURNS timestamptz LANGUAGE sql STABLE PARALLEL SAFE
+CREATE OR REPLACE FUNCTION pg_bft.clock(field int4) RETURNS timestamptz
+LANGUAGE sql STABLE PARALLEL SAFE
 RETURN timestamptz 'epoch' + nullif(pg_bft.state(field), '')::int8 * interval '1 microsecond';
 
 -- Not SQL like the rest: inlining it into each statement costs more than planning a small INSERT.
-CREATE FUNCTION pg_catalog.now() RETURNS timestamptz LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
+CREATE OR REPLACE FUNCTION pg_catalog.now() RETURNS timestamptz
+LANGUAGE plpgsql STABLE PARALLEL SAFE AS $$
 BEGIN
   RETURN coalesce(pg_bft.clock(2), pg_bft.real_now());
 END $$;
 
-CREATE FUNCTION pg_catalog.transaction_timestamp() RETURNS timestamptz
+CREATE OR REPLACE FUNCTION pg_catalog.transaction_timestamp() RETURNS timestamptz
 LANGUAGE sql STABLE PARALLEL SAFE
 RETURN coalesce(pg_bft.clock(2), pg_bft.real_transaction_timestamp());
 
-CREATE FUNCTION pg_catalog.statement_timestamp() RETURNS timestamptz
+CREATE OR REPLACE FUNCTION pg_catalog.statement_timestamp() RETURNS timestamptz
 LANGUAGE sql STABLE PARALLEL SAFE
 RETURN coalesce(pg_bft.clock(3), pg_bft.real_statement_timestamp());
 
-CREATE FUNCTION pg_catalog.clock_timestamp() RETURNS timestamptz LANGUAGE sql PARALLEL SAFE
+CREATE OR REPLACE FUNCTION pg_catalog.clock_timestamp() RETURNS timestamptz
+LANGUAGE sql PARALLEL SAFE
 RETURN coalesce(pg_bft.clock(3), pg_bft.real_clock_timestamp());
 
-CREATE FUNCTION pg_catalog.timeofday() RETURNS text LANGUAGE sql PARALLEL SAFE
+CREATE OR REPLACE FUNCTION pg_catalog.timeofday() RETURNS text LANGUAGE sql PARALLEL SAFE
 RETURN coalesce(
   to_char(pg_bft.clock(3), 'Dy Mon DD HH24:MI:SS.US YYYY TZ'), pg_bft.real_timeofday());
 
-CREATE FUNCTION pg_catalog.age(timestamptz) RETURNS interval LANGUAGE sql STABLE PARALLEL SAFE
+CREATE OR REPLACE FUNCTION pg_catalog.age(timestamptz) RETURNS interval
+LANGUAGE sql STABLE PARALLEL SAFE
 RETURN age(now()::date::timestamptz, $1);
 
-CREATE FUNCTION pg_catalog.age(timestamp) RETURNS interval LANGUAGE sql STABLE PARALLEL SAFE
+CREATE OR REPLACE FUNCTION pg_catalog.age(timestamp) RETURNS interval
+LANGUAGE sql STABLE PARALLEL SAFE
 RETURN age(now()::date::timestamp, $1);
 
 -- 32 bytes that depend on the whole seed, the statement's clock and how many came before.
 -- Independent of random(), so setseed cannot make them repeat.
-CREATE FUNCTION pg_bft.random_block() RETURNS bytea
+CREATE OR REPLACE FUNCTION pg_bft.random_block() RETURNS bytea
 LANGUAGE plpgsql SECURITY DEFINER PARALLEL RESTRICTED SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
   counted int8 := pg_sequence_last_value('pg_bft.uuid_counter');
@@ -46,13 +51,14 @@ BEGIN
 END $$;
 
 -- Sets the version and variant of a random UUID.
-CREATE FUNCTION pg_bft.uuid_from(block bytea) RETURNS uuid
+CREATE OR REPLACE FUNCTION pg_bft.uuid_from(block bytea) RETURNS uuid
 LANGUAGE plpgsql IMMUTABLE PARALLEL SAFE SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
   RETURN encode(substr(set_byte(set_byte(block, 6, get_byte(block, 6) & 15 | 64),
     8, get_byte(block, 8) & 63 | 128), 1, 16), 'hex')::uuid;
 END $$;
 
-CREATE FUNCTION pg_catalog.gen_random_uuid() RETURNS uuid LANGUAGE sql PARALLEL RESTRICTED
+CREATE OR REPLACE FUNCTION pg_catalog.gen_random_uuid() RETURNS uuid
+LANGUAGE sql PARALLEL RESTRICTED
 RETURN CASE WHEN pg_bft.in_mode('') THEN pg_bft.real_gen_random_uuid()
             ELSE pg_bft.uuid_from(pg_bft.random_block()) END;

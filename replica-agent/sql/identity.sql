@@ -3,7 +3,7 @@
 
 -- The value was drawn, rather than supplied, if it is the real currval and that has just changed.
 -- open() discards the currvals of earlier transactions.
-CREATE FUNCTION pg_bft.identity_value(sequence oid, value int8) RETURNS int8
+CREATE OR REPLACE FUNCTION pg_bft.identity_value(sequence oid, value int8) RETURNS int8
 LANGUAGE plpgsql STRICT SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
   IF pg_bft.state(1) <> ALL ('{1,2}') OR value = (pg_bft.memo() ->> ('i' || sequence))::int8 THEN
@@ -20,7 +20,7 @@ BEGIN
 END $$;
 
 -- PL/pgSQL can assign only to a field named in its source, hence one function for each sequence.
-CREATE FUNCTION pg_bft.identity_function(sequence oid, field name) RETURNS oid
+CREATE OR REPLACE FUNCTION pg_bft.identity_function(sequence oid, field name) RETURNS oid
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = on AS $$
 DECLARE
   function text := 'pg_bft.identity_' || sequence;
@@ -37,7 +37,7 @@ BEGIN
 END $$;
 
 -- Triggers fire in the order of their names. A partition also serves its ancestors' identities.
-CREATE FUNCTION pg_bft.identity_triggers(target oid) RETURNS SETOF pg_bft.hidden_trigger
+CREATE OR REPLACE FUNCTION pg_bft.identity_triggers(target oid) RETURNS SETOF pg_bft.hidden_trigger
 LANGUAGE sql BEGIN ATOMIC
   SELECT (chr(1) || 'pg_bft_identity_' || objid)::name,
     pg_bft.identity_function(objid, own.attname),
@@ -50,7 +50,7 @@ LANGUAGE sql BEGIN ATOMIC
     JOIN pg_attribute own ON own.attrelid = target AND own.attname = a.attname;
 END;
 
-CREATE FUNCTION pg_bft.tidy_identity_functions() RETURNS void
+CREATE OR REPLACE FUNCTION pg_bft.tidy_identity_functions() RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
   unused regprocedure;

@@ -1,11 +1,12 @@
 -- How far this database has applied the log. Transactions only insert here, so they never conflict.
 
-CREATE TABLE pg_bft.marks (position int8 NOT NULL, index int4 NOT NULL);
+CREATE TABLE IF NOT EXISTS pg_bft.marks (position int8 NOT NULL, index int4 NOT NULL);
 
-CREATE FUNCTION pg_bft.may_mark(key bytea) RETURNS bool LANGUAGE sql
+CREATE OR REPLACE FUNCTION pg_bft.may_mark(key bytea) RETURNS bool LANGUAGE sql
 RETURN pg_bft.is_key(key) AND pg_bft.state(1) = ANY ('{s,3}');
 
-CREATE FUNCTION pg_bft.mark(key bytea, "position" int8, index int4, draws bytea) RETURNS void
+CREATE OR REPLACE FUNCTION pg_bft.mark(key bytea, "position" int8, index int4, draws bytea)
+RETURNS void
 LANGUAGE plpgsql SECURITY DEFINER AS $$
 BEGIN
   IF NOT pg_bft.may_mark(key) THEN
@@ -18,12 +19,13 @@ BEGIN
   END IF;
 END $$;
 
-CREATE FUNCTION pg_bft.applied(OUT "position" int8, OUT index int4) LANGUAGE sql STABLE BEGIN ATOMIC
+CREATE OR REPLACE FUNCTION pg_bft.applied(OUT "position" int8, OUT index int4)
+LANGUAGE sql STABLE BEGIN ATOMIC
   SELECT m.position, m.index FROM pg_bft.marks m UNION ALL SELECT 0, 0
   ORDER BY 1 DESC, 2 DESC LIMIT 1;
 END;
 
-CREATE FUNCTION pg_bft.tidy() RETURNS void
+CREATE OR REPLACE FUNCTION pg_bft.tidy() RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET jit = off AS $$
 BEGIN
   DELETE FROM pg_bft.marks m WHERE (m.position, m.index) < (SELECT * FROM pg_bft.applied());

@@ -3,10 +3,11 @@
 -- is settled as "it can".
 
 -- A name has `word` set. Otherwise `symbol` is the token, with ' for any string or parameter.
-CREATE TYPE pg_bft.token AS (
-  word name, symbol text, qualifier name, previous text, following text);
+CALL pg_bft.once($$CREATE TYPE pg_bft.token AS (
+  word name, symbol text, qualifier name, previous text, following text)$$);
 
-CREATE FUNCTION pg_bft.tokens(statement text) RETURNS pg_bft.token[] LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION pg_bft.tokens(statement text) RETURNS pg_bft.token[]
+LANGUAGE plpgsql AS $$
 DECLARE
   escaped CONSTANT text := $re$'(?:[^'\\]|\\.|'(?:\s*[\n\r]\s*)?')*'$re$;
   pattern CONSTANT text := concat_ws('|', '[eE]' || escaped,
@@ -37,7 +38,7 @@ END $$;
 
 -- The symbols alone, with a space for each name, and with the operators that keywords stand for.
 -- OPERATOR(pg_catalog.…) is left out, and any other OPERATOR leaves an o.
-CREATE FUNCTION pg_bft.symbols(tokens pg_bft.token[]) RETURNS text LANGUAGE sql
+CREATE OR REPLACE FUNCTION pg_bft.symbols(tokens pg_bft.token[]) RETURNS text LANGUAGE sql
 RETURN (
   SELECT regexp_replace(replace(string_agg(CASE
     WHEN word = 'null' THEN $$'$$
@@ -51,27 +52,33 @@ RETURN (
   FROM unnest(tokens));
 
 -- A type that no value of a built-in type turns into unasked.
-CREATE FUNCTION pg_bft.is_distinct_type(type oid) RETURNS bool LANGUAGE sql STABLE
+CREATE OR REPLACE FUNCTION pg_bft.is_distinct_type(type oid) RETURNS bool LANGUAGE sql STABLE
 RETURN type >= 16384
   AND NOT EXISTS (SELECT FROM pg_type t JOIN pg_type e ON e.oid IN (t.oid, t.typelem)
     WHERE t.oid = type AND (e.typtype = 'd' OR EXISTS (
       SELECT FROM pg_cast WHERE casttarget = e.oid AND castcontext = 'i' AND castsource < 16384)));
 
 -- The signature that PostgreSQL prefers to this one for untyped strings. NULL if it is the same.
-CREATE FUNCTION pg_bft.text_twin(types oid[]) RETURNS oid[] LANGUAGE sql STABLE
+CREATE OR REPLACE FUNCTION pg_bft.text_twin(types oid[]) RETURNS oid[] LANGUAGE sql STABLE
 RETURN (
   SELECT array_agg(CASE WHEN pg_bft.is_distinct_type(type) THEN 'text'::regtype::oid ELSE type END)
   FROM unnest(types) type HAVING bool_or(pg_bft.is_distinct_type(type)));
 
--- Functions in C belong to extensions, and are counted when they are called.
-CREATE VIEW pg_bft.user_functions AS
-SELECT p.oid, proname, pronargs, pronargdefaults, proargtypes, lanname
-FROM pg_proc p JOIN pg_language l ON l.oid = prolang
-WHERE p.oid >= 16384 AND lanname <> 'c'
-  AND pronamespace NOT IN ('pg_bft'::regnamespace, 'pg_catalog'::regnamespace);
+-- Functions in C belong to extensions, and are counted when they are called. This is no view,
+-- because pg_dump turns on restrict_nonsystem_relation_kind.
+DROP VIEW IF EXISTS pg_bft.user_functions;
+CREATE OR REPLACE FUNCTION pg_bft.user_functions() RETURNS TABLE (oid oid, proname name,
+  pronargs int2, pronargdefaults int2, proargtypes oidvector, lanname name)
+LANGUAGE sql STABLE BEGIN ATOMIC
+  SELECT p.oid, p.proname, p.pronargs, p.pronargdefaults, p.proargtypes, l.lanname
+  FROM pg_proc p JOIN pg_language l ON l.oid = prolang
+  WHERE p.oid >= 16384 AND l.lanname <> 'c'
+    AND pronamespace NOT IN ('pg_bft'::regnamespace, 'pg_catalog'::regnamespace);
+END;
 
 -- Callers pin search_path.
-CREATE FUNCTION pg_bft.mentions_user_code(statement text) RETURNS bool LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION pg_bft.mentions_user_code(statement text) RETURNS bool
+LANGUAGE plpgsql AS $$
 DECLARE
   tokens pg_bft.token[] := pg_bft.tokens(statement);
   symbols text := pg_bft.symbols(tokens);
@@ -113,7 +120,7 @@ BEGIN
 
   -- Calls, as f(x) or as x.f; then operators; then casts and the checks of domains.
   RETURN EXISTS (
-    SELECT FROM unnest(tokens) JOIN pg_bft.user_functions f ON proname = word
+    SELECT FROM unnest(tokens) JOIN pg_bft.user_functions() f ON proname = word
     WHERE CASE WHEN following = '(' THEN qualifier IS DISTINCT FROM 'pg_catalog'
                ELSE previous = '.' AND pronargs > 0 AND pronargs - pronargdefaults <= 1
                  AND (names_type OR NOT pg_bft.is_distinct_type(proargtypes[0])) END
@@ -121,7 +128,7 @@ BEGIN
         SELECT FROM pg_proc b WHERE b.proname = f.proname AND b.oid < 16384
           AND ARRAY(SELECT unnest(b.proargtypes)) = pg_bft.text_twin(f.proargtypes)))
   ) OR EXISTS (
-    SELECT FROM pg_operator o JOIN pg_bft.user_functions f ON f.oid = oprcode,
+    SELECT FROM pg_operator o JOIN pg_bft.user_functions() f ON f.oid = oprcode,
       pg_bft.text_twin(ARRAY[oprleft, oprright]) twin
     WHERE o.oid >= 16384 AND strpos(symbols, oprname) > 0 AND (names_type OR twin IS NULL
       -- Only an untyped value beside the operator can take the user's type.
@@ -131,7 +138,7 @@ BEGIN
       AND NOT EXISTS (SELECT FROM pg_operator b
         WHERE b.oprname = o.oprname AND b.oid < 16384 AND ARRAY[b.oprleft, b.oprright] = twin))
   ) OR EXISTS (
-    SELECT FROM pg_cast JOIN pg_bft.user_functions f ON f.oid = castfunc
+    SELECT FROM pg_cast JOIN pg_bft.user_functions() f ON f.oid = castfunc
     WHERE lanname <> 'internal' AND (names_type
       OR castsource < 16384 AND NOT pg_bft.is_distinct_type(casttarget))
   ) OR names_type AND EXISTS (

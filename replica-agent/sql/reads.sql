@@ -2,7 +2,7 @@
 
 -- Counting function calls needs track_functions = all. NULL if the statement can reach users' code
 -- that the counters miss.
-CREATE FUNCTION pg_bft.user_reads(statement bytea) RETURNS int8 LANGUAGE plpgsql STRICT
+CREATE OR REPLACE FUNCTION pg_bft.user_reads(statement bytea) RETURNS int8 LANGUAGE plpgsql STRICT
 SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off
 SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
@@ -10,7 +10,7 @@ DECLARE
 BEGIN
   IF octet_length(statement) > statement_bytes_max THEN
     RETURN NULL;
-  ELSIF pg_bft.mentions_user_code(convert_from(statement, pg_client_encoding())) THEN
+  ELSIF statement <> '' AND pg_bft.mentions_user_code(convert_from(statement, pg_client_encoding())) THEN
     RETURN NULL;
   END IF;
   RETURN (
@@ -24,7 +24,7 @@ BEGIN
 END $$;
 
 -- pg_class is read in the transaction's snapshot, while pg_relation_filenode sees the present.
-CREATE FUNCTION pg_bft.check_snapshot() RETURNS void
+CREATE OR REPLACE FUNCTION pg_bft.check_snapshot() RETURNS void
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off AS $$
 DECLARE
   changed regclass;
@@ -41,3 +41,12 @@ BEGIN
       'The transaction might succeed if retried.');
   END IF;
 END $$;
+
+-- Users' types whose binary form is neither an array nor a record, and so holds no OID.
+CREATE OR REPLACE FUNCTION pg_bft.opaque_types() RETURNS bytea LANGUAGE sql STABLE BEGIN ATOMIC
+  WITH RECURSIVE opaque(type) AS (
+    SELECT oid FROM pg_type WHERE typtype IN ('b', 'r', 'm')
+      AND typsubscript <> 'array_subscript_handler'::regproc
+    UNION SELECT oid FROM pg_type JOIN opaque ON typbasetype = type)
+  SELECT coalesce(string_agg(oidsend(type), ''), '') FROM opaque WHERE type >= 16384;
+END;

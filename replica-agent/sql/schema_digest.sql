@@ -1,6 +1,6 @@
 -- The D lines of a write set: digests, by names, of the catalog rows that this transaction wrote.
 
-CREATE FUNCTION pg_bft.in_progress(writer xid) RETURNS bool
+CREATE OR REPLACE FUNCTION pg_bft.in_progress(writer xid) RETURNS bool
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
   top int8 := pg_current_xact_id()::text::int8;
@@ -13,27 +13,29 @@ EXCEPTION WHEN invalid_parameter_value THEN
 END $$;
 
 -- A row that is visible while its writer is in progress was written by this transaction.
-CREATE FUNCTION pg_bft.is_own(writer xid) RETURNS bool LANGUAGE sql
+CREATE OR REPLACE FUNCTION pg_bft.is_own(writer xid) RETURNS bool LANGUAGE sql
 RETURN age(writer) <= 0 AND pg_bft.in_progress(writer);
 
-CREATE FUNCTION pg_bft.object_name(catalog regclass, object oid) RETURNS text LANGUAGE sql STABLE
+CREATE OR REPLACE FUNCTION pg_bft.object_name(catalog regclass, object oid) RETURNS text
+LANGUAGE sql STABLE
 RETURN CASE WHEN object <> 0 THEN (pg_identify_object(catalog, object, 0)).identity END;
 
-CREATE FUNCTION pg_bft.object_names(catalog regclass, objects oid[]) RETURNS text[]
+CREATE OR REPLACE FUNCTION pg_bft.object_names(catalog regclass, objects oid[]) RETURNS text[]
 LANGUAGE sql STABLE
 RETURN ARRAY(SELECT pg_bft.object_name(catalog, object) FROM unnest(objects) object);
 
-CREATE FUNCTION pg_bft.is_toast(relation oid) RETURNS bool LANGUAGE sql STABLE
+CREATE OR REPLACE FUNCTION pg_bft.is_toast(relation oid) RETURNS bool LANGUAGE sql STABLE
 RETURN (pg_identify_object('pg_class'::regclass, relation, 0)).schema = 'pg_toast';
 
 -- For each catalog, how to describe its row `c` without OIDs and without facts about one server.
-CREATE TABLE pg_bft.catalogs (
+CREATE TABLE IF NOT EXISTS pg_bft.catalogs (
   catalog regclass NOT NULL,
   relation text NOT NULL,   -- the OID of the table that the row is about
   columns text NOT NULL,
   condition text NOT NULL   -- which rows to digest; $1 says whether any DDL ran
 );
 
+DELETE FROM pg_bft.catalogs;
 INSERT INTO pg_bft.catalogs
 WITH reference AS (
   SELECT fktable, fkcols[1] AS attname, pktable, is_array FROM pg_get_catalog_foreign_keys()
@@ -96,7 +98,7 @@ GROUP BY c.oid, c.relname, s.extra, s.condition;
 
 -- Whether a catalog may have changed in a way that fires no event trigger. The counters can still
 -- hold an earlier transaction's writes, so true only means that it is worth looking.
-CREATE FUNCTION pg_bft.catalogs_touched() RETURNS bool LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION pg_bft.catalogs_touched() RETURNS bool LANGUAGE plpgsql AS $$
 DECLARE
   catalog oid;
 BEGIN
@@ -114,14 +116,10 @@ BEGIN
   RETURN false;
 END $$;
 
-CREATE FUNCTION pg_bft.refuse_unsupported_objects() RETURNS void
+CREATE OR REPLACE FUNCTION pg_bft.refuse_unsupported_objects() RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-  IF EXISTS (SELECT FROM pg_depend
-    WHERE refclassid = 'pg_namespace'::regclass AND refobjid = pg_my_temp_schema())
-  THEN
-    PERFORM pg_bft.refuse_temporary();
-  ELSIF EXISTS (SELECT FROM pg_largeobject_metadata WHERE pg_bft.is_own(xmin)) THEN
+  IF EXISTS (SELECT FROM pg_largeobject_metadata WHERE pg_bft.is_own(xmin)) THEN
     PERFORM pg_bft.guard_large_object();
   ELSIF EXISTS (SELECT FROM pg_event_trigger WHERE pg_bft.is_own(xmin)) THEN
     PERFORM pg_bft.unsupported('event triggers', 'Run their work as part of the migration.');
@@ -136,13 +134,14 @@ BEGIN
 END $$;
 
 -- Adds this transaction's digests to pg_bft.changes.
-CREATE FUNCTION pg_bft.digest_schema() RETURNS void LANGUAGE plpgsql
+CREATE OR REPLACE FUNCTION pg_bft.digest_schema() RETURNS void LANGUAGE plpgsql
 SET enable_seqscan = on SET standard_conforming_strings = on SET client_min_messages = error
 SET max_parallel_workers_per_gather = 0 AS $$
 DECLARE
   created oid[];
   ran_ddl bool;
   shared_deleted bool := pg_bft.shared_deletes() <> pg_bft.state(6)::int8;
+  temporary oid[] := pg_bft.temporary_objects();
   source record;
 BEGIN
   -- Clears the counters once this transaction ends, so that the next need not come here.
@@ -161,6 +160,7 @@ BEGIN
   END IF;
   PERFORM pg_bft.adopt(ARRAY(
     SELECT oid FROM pg_class WHERE oid = ANY (created) AND NOT relhastriggers));
+  created := ARRAY(SELECT unnest(created) EXCEPT SELECT unnest(temporary));
 
   IF created <> '{}' OR EXISTS (SELECT FROM pg_bft.own_changes WHERE kind IN ('C', 'D')) THEN
     PERFORM pg_bft.carry_contents(created);
@@ -170,7 +170,10 @@ BEGIN
   FOR source IN
     -- A deleted row cannot be seen, so after a deletion all that remains is digested.
     SELECT *, shared_deleted AND catalog = ANY ('{pg_authid,pg_auth_members,pg_db_role_setting,
-      pg_shdescription,pg_parameter_acl}'::regclass[]) AS whole
+      pg_shdescription,pg_parameter_acl}'::regclass[]) AS whole,
+      -- The column that names the object that a row is, or is a part of.
+      (SELECT attname FROM pg_attribute WHERE attrelid = catalog AND attnum = CASE
+        WHEN catalog = ANY ('{pg_depend,pg_enum}'::regclass[]) THEN 2 ELSE 1 END) AS object
     FROM pg_bft.catalogs
   LOOP
     CONTINUE WHEN NOT source.whole AND source.catalog <> 'pg_class'::regclass
@@ -181,9 +184,10 @@ BEGIN
       SELECT 'D', coalesce(pg_bft.object_name('pg_class', relation), ''),
         %1$L || ' ' || encode(sha256(string_agg(hash, '' ORDER BY hash)), 'hex')
       FROM (SELECT %2$s, sha256(convert_to(textin(record_out(ROW(%3$s))), 'UTF8'))
-        FROM %1$s c WHERE %4$s) hashes(relation, hash)
+        FROM %1$s c WHERE (%4$s) AND c.%5$I::oid <> ALL ($2)) hashes(relation, hash)
       GROUP BY relation$sql$, source.catalog, source.relation, source.columns,
-      CASE WHEN source.whole THEN 'true' ELSE source.condition END) USING ran_ddl;
+      CASE WHEN source.whole THEN 'true' ELSE source.condition END, source.object)
+    USING ran_ddl, temporary;
   END LOOP;
 END $$;
 CALL pg_bft.pin_formats('pg_bft.digest_schema()');

@@ -1,12 +1,12 @@
 -- The seal, and the write set that it returns.
 
-CREATE FUNCTION pg_bft.copy_escape(value text) RETURNS text LANGUAGE sql IMMUTABLE
+CREATE OR REPLACE FUNCTION pg_bft.copy_escape(value text) RETURNS text LANGUAGE sql IMMUTABLE
 RETURN replace(replace(replace(replace(value,
   E'\\', E'\\\\'), E'\t', E'\\t'), E'\n', E'\\n'), E'\r', E'\\r');
 
 -- The net effect, in order. One sort key is much faster than three, so it is the whole line, with
 -- a newline in place of the count. Readers pin search_path and quote_all_identifiers.
-CREATE VIEW pg_bft.write_set WITH (security_invoker) AS
+CREATE OR REPLACE VIEW pg_bft.write_set WITH (security_invoker) AS
 SELECT replace(entry, E'\n', sum(sign)::text) || E'\n' AS line
 FROM (
   SELECT kind::text || E'\t' || pg_bft.copy_escape(coalesce(name, relation::regclass::text))
@@ -16,11 +16,12 @@ FROM (
 WHERE entry IS NOT NULL
 GROUP BY entry HAVING sum(sign) <> 0 ORDER BY entry;
 
-CREATE FUNCTION pg_bft.enter_sealed_mode() RETURNS bool LANGUAGE sql
+CREATE OR REPLACE FUNCTION pg_bft.enter_sealed_mode() RETURNS bool LANGUAGE sql
 RETURN pg_bft.state(1) = ANY ('{0,1,2}')
   AND pg_bft.set_state('s' || substr(current_setting('backtrace_functions'), 2));
 
-CREATE FUNCTION pg_bft.begin_seal(key bytea) RETURNS bool LANGUAGE plpgsql SECURITY DEFINER AS $$
+CREATE OR REPLACE FUNCTION pg_bft.begin_seal(key bytea) RETURNS bool
+LANGUAGE plpgsql SECURITY DEFINER AS $$
 BEGIN
   IF pg_bft.is_key(key) AND pg_bft.enter_sealed_mode() THEN
     RETURN true;
@@ -28,25 +29,39 @@ BEGIN
   RETURN pg_bft.check_key(key) AND pg_bft.refuse_state();
 END $$;
 
-CREATE FUNCTION pg_bft.finish_seal(key bytea) RETURNS bytea LANGUAGE plpgsql SECURITY DEFINER
+CREATE OR REPLACE FUNCTION pg_bft.finish_seal(key bytea) RETURNS bytea
+LANGUAGE plpgsql SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off
 SET enable_seqscan = off SET enable_bitmapscan = off SET enable_hashagg = off SET jit = off AS $$
 DECLARE
-  lines text;
+  only_rows bool;
+  raw bytea;
 BEGIN
   IF NOT (pg_bft.is_key(key) AND pg_bft.in_mode('s')) THEN
     PERFORM pg_bft.check_key(key) AND pg_bft.refuse_state();
-  ELSIF pg_current_xact_id_if_assigned() IS NULL THEN
+  END IF;
+  IF pg_my_temp_schema() <> 0 THEN
+    PERFORM pg_bft.settle_temporary();
+  END IF;
+  IF current_setting('session_preload_libraries') ^@ '{' THEN
+    PERFORM pg_bft.hand_over_currvals();
+  END IF;
+  IF pg_current_xact_id_if_assigned() IS NULL THEN
     RETURN '';
   END IF;
 
-  -- The common case: at most 1,000 changes, all of them rows.
+  -- The common case: at most 1,000 changes, all of them rows. The agent nets and sorts those in a
+  -- fraction of the time. Each field follows a zero byte, which no text holds.
   IF pg_bft.captured() - pg_bft.state(7)::int8 <= 1000
     AND current_setting('transaction_read_only') = 'off' AND NOT pg_bft.catalogs_touched()
   THEN
-    SELECT string_agg(line, '') INTO lines FROM pg_bft.write_set;
-    IF lines IS NULL OR lines ^@ 'R' AND octet_length(lines) <= 1048576 THEN
-      RETURN convert_to(coalesce(lines, ''), 'UTF8');
+    SELECT bool_and(kind = 'R'), string_agg(
+      decode('00', 'hex') || convert_to(relation::regclass::text, 'UTF8')
+      || decode('00', 'hex') || convert_to(coalesce(before, ''), 'UTF8')
+      || decode('00', 'hex') || convert_to(coalesce(after, ''), 'UTF8'), '')
+    INTO only_rows, raw FROM pg_bft.own_changes;
+    IF only_rows IS NULL OR only_rows AND octet_length(raw) <= 1048576 THEN
+      RETURN coalesce(raw, '');
     END IF;
   END IF;
 
@@ -77,7 +92,7 @@ END $$;
 -- Runs as the caller and under the caller's settings, as deferred triggers would at COMMIT.
 -- A trigger of the first round can defer another. In the second round no write succeeds, so none
 -- can be deferred again. Closing the cursors keeps COMMIT from running one declared WITH HOLD.
-CREATE FUNCTION pg_bft.seal(key bytea) RETURNS bytea LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION pg_bft.seal(key bytea) RETURNS bytea LANGUAGE plpgsql AS $$
 DECLARE
   done pg_catalog.bool;
 BEGIN
@@ -88,7 +103,7 @@ BEGIN
   RETURN pg_bft.finish_seal(key);
 END $$;
 
-CREATE FUNCTION pg_bft.sealed_changes(key bytea) RETURNS SETOF bytea
+CREATE OR REPLACE FUNCTION pg_bft.sealed_changes(key bytea) RETURNS SETOF bytea
 LANGUAGE plpgsql SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off
 SET enable_hashagg = off SET jit = off SET work_mem = '32MB' AS $$

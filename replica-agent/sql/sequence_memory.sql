@@ -2,7 +2,7 @@
 -- been committed since. Values here are multiplied by the sign of the increment, so that every
 -- sequence ascends. `at` orders rows in time on this server, whatever snapshot wrote them.
 
-CREATE TABLE pg_bft.origins (
+CREATE TABLE IF NOT EXISTS pg_bft.origins (
   sequence oid PRIMARY KEY,
   at pg_lsn NOT NULL DEFAULT pg_current_wal_insert_lsn(),
   first numeric NOT NULL,
@@ -14,24 +14,36 @@ CREATE TABLE pg_bft.origins (
 );
 
 -- Disjoint ranges, unless the sequence cycles. Transactions only insert; tidy() merges.
-CREATE TABLE pg_bft.used (
+CREATE TABLE IF NOT EXISTS pg_bft.used (
   sequence oid NOT NULL,
   at pg_lsn NOT NULL DEFAULT pg_current_wal_insert_lsn(),
   low numeric NOT NULL,
   high numeric NOT NULL
 );
-CREATE INDEX ON pg_bft.used (sequence, high);
+CREATE INDEX IF NOT EXISTS used_sequence_high_idx ON pg_bft.used (sequence, high);
 
-CREATE FUNCTION pg_bft.sequence_state(sequence regclass, OUT value int8, OUT called bool)
+CREATE OR REPLACE FUNCTION pg_bft.sequence_state(sequence regclass, OUT value int8, OUT called bool)
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
   EXECUTE format('SELECT last_value, is_called FROM %s', sequence) INTO value, called;
 END $$;
 
+-- Where a sequence stands by its committed draws alone, which is the same on every replica. NULLs
+-- for one that cycles, and for any other kind of relation.
+CREATE OR REPLACE FUNCTION pg_bft.agreed_state(target oid, OUT last_value int8, OUT is_called bool)
+LANGUAGE plpgsql STABLE SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+  SELECT coalesce(top, first) * sign(increment::numeric), top IS NOT NULL INTO last_value, is_called
+  FROM pg_bft.origins o, LATERAL (
+    SELECT max(high) FROM pg_bft.used u WHERE u.sequence = target AND u.at >= o.at) used(top)
+  WHERE o.sequence = target AND NOT cycle
+    AND has_table_privilege(session_user, target, 'SELECT');
+END $$;
+
 -- Claims the sequences that this transaction has just restarted. An unused sequence at its origin
 -- is left alone: on a follower it looks the same after any ALTER SEQUENCE, and a restart to there
 -- changes nothing that was agreed.
-CREATE FUNCTION pg_bft.claim_restarted() RETURNS void
+CREATE OR REPLACE FUNCTION pg_bft.claim_restarted() RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET enable_seqscan = on AS $$
 DECLARE
   s oid;
@@ -52,7 +64,7 @@ BEGIN
 END $$;
 
 -- At the seal: digests each claimed sequence, and starts its memory afresh.
-CREATE FUNCTION pg_bft.settle_sequences() RETURNS void
+CREATE OR REPLACE FUNCTION pg_bft.settle_sequences() RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
   s record;
@@ -62,7 +74,7 @@ BEGIN
     SELECT seqrelid, seqincrement, seqcycle, value, called
     FROM (SELECT * FROM pg_sequence WHERE seqrelid = ANY (ARRAY(
       SELECT substr(entry, 2)::oid FROM jsonb_object_keys(pg_bft.memo()) entry WHERE entry ^@ 'c'))
-      OFFSET 0) claimed, pg_bft.sequence_state(seqrelid)
+      AND seqrelid <> ALL (pg_bft.temporary_objects()) OFFSET 0) claimed, pg_bft.sequence_state(seqrelid)
   LOOP
     INSERT INTO pg_bft.changes (kind, name, after)
     VALUES ('D', s.seqrelid::regclass::text, concat_ws(' ', 'sequence', s.value, s.called));
@@ -78,7 +90,7 @@ BEGIN
 END $$;
 
 -- The values of a run as ascending ranges, each without a hole.
-CREATE FUNCTION pg_bft.run_ranges(first int8, delta int8, count int8, increment int8)
+CREATE OR REPLACE FUNCTION pg_bft.run_ranges(first int8, delta int8, count int8, increment int8)
 RETURNS TABLE (low numeric, high numeric) LANGUAGE sql IMMUTABLE BEGIN ATOMIC
   SELECT (first + delta::numeric * n) * sign(increment::numeric),
     (first + delta::numeric * CASE WHEN delta = increment THEN count - 1 ELSE n END)
@@ -88,7 +100,7 @@ END;
 
 -- Moves the real sequence to `target` or beyond. setval could undo a concurrent draw, so it only
 -- covers the start of a long way, and nextval walks the rest.
-CREATE FUNCTION pg_bft.advance(sequence oid, target int8, increment int8) RETURNS void
+CREATE OR REPLACE FUNCTION pg_bft.advance(sequence oid, target int8, increment int8) RETURNS void
 LANGUAGE plpgsql AS $$
 DECLARE
   walk_max CONSTANT numeric := 100000;
@@ -105,7 +117,7 @@ EXCEPTION WHEN sequence_generator_limit_exceeded THEN
 END $$;
 
 -- At the mark: remembers a transaction's draws, and moves the real sequences past them.
-CREATE FUNCTION pg_bft.record_draws(draws bytea) RETURNS void LANGUAGE plpgsql
+CREATE OR REPLACE FUNCTION pg_bft.record_draws(draws bytea) RETURNS void LANGUAGE plpgsql
 SET search_path = pg_catalog, pg_temp SET jit = off SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
   memo jsonb := pg_bft.memo();
@@ -148,7 +160,7 @@ END $$;
 
 -- Whether an honest coordinator could have drawn these values. It takes no lock on a sequence, so
 -- it does not wait for the transactions that it judges.
-CREATE FUNCTION pg_bft.check_draws(draws bytea) RETURNS bool LANGUAGE plpgsql STRICT
+CREATE OR REPLACE FUNCTION pg_bft.check_draws(draws bytea) RETURNS bool LANGUAGE plpgsql STRICT
 SET search_path = pg_catalog, pg_temp SET jit = off SET enable_seqscan = off
 SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
@@ -208,7 +220,7 @@ EXCEPTION WHEN data_exception OR syntax_error_or_access_rule_violation OR featur
 END $$;
 
 -- Merges adjacent ranges. Beyond gaps_max gaps in a sequence, the oldest count as used.
-CREATE FUNCTION pg_bft.tidy_sequences() RETURNS void
+CREATE OR REPLACE FUNCTION pg_bft.tidy_sequences() RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
 DECLARE
   gaps_max CONSTANT int4 := 1000;

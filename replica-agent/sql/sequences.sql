@@ -10,17 +10,17 @@ CALL pg_bft.retire('nextval(regclass)', 'currval(regclass)', 'lastval()',
 -- change, and that has no effect once a session has started. With S a sequence's OID, the keys are:
 --   vS  currval             last   the sequence of lastval     cS  claimed
 --   nS  its name, in hex    iS     the real currval at the last draw
---   feed  the number of feeds                                  shapes  see check_shapes()
+--   feed  which feed is in force                                  shapes  see check_shapes()
 -- and with N its name in hex:  rN  its register in this feed     pN  values taken from this feed
-CREATE FUNCTION pg_bft.memo() RETURNS jsonb LANGUAGE sql
+CREATE OR REPLACE FUNCTION pg_bft.memo() RETURNS jsonb LANGUAGE sql
 RETURN CASE WHEN starts_with(current_setting('session_preload_libraries'), '{')
             THEN current_setting('session_preload_libraries')::jsonb ELSE '{}' END;
 
-CREATE FUNCTION pg_bft.remember(entries jsonb) RETURNS bool LANGUAGE sql
+CREATE OR REPLACE FUNCTION pg_bft.remember(entries jsonb) RETURNS bool LANGUAGE sql
 RETURN pg_bft.real_set_config(
   'session_preload_libraries', (pg_bft.memo() || entries)::text, true) IS NOT NULL;
 
-CREATE FUNCTION pg_bft.parse_draws(draws bytea)
+CREATE OR REPLACE FUNCTION pg_bft.parse_draws(draws bytea)
 RETURNS TABLE (line int8, name text, first int8, delta int8, count int8) LANGUAGE sql STABLE
 BEGIN ATOMIC
   SELECT line, split_part(fields, ' ', 1), split_part(fields, ' ', 2)::int8,
@@ -29,11 +29,11 @@ BEGIN ATOMIC
   WHERE fields <> '';
 END;
 
-CREATE FUNCTION pg_bft.sequence_named(hex text) RETURNS oid LANGUAGE sql STABLE
+CREATE OR REPLACE FUNCTION pg_bft.sequence_named(hex text) RETURNS oid LANGUAGE sql STABLE
 RETURN to_regclass(convert_from(decode(hex, 'hex'), 'UTF8'));
 
 -- Runs of values to hand out: the run covers the draws numbered from upto - count + 1 to upto.
-CREATE UNLOGGED TABLE pg_bft.fed (
+CREATE UNLOGGED TABLE IF NOT EXISTS pg_bft.fed (
   xid xid8 NOT NULL DEFAULT pg_current_xact_id(),
   feed int4 NOT NULL,
   name text COLLATE "C" NOT NULL,
@@ -42,23 +42,24 @@ CREATE UNLOGGED TABLE pg_bft.fed (
   delta int8 NOT NULL,
   count int8 NOT NULL
 );
-CREATE INDEX ON pg_bft.fed (xid, feed, name, upto);
+CREATE INDEX IF NOT EXISTS fed_xid_feed_name_upto_idx ON pg_bft.fed (xid, feed, name, upto);
 
 -- A draw stays drawn when its subtransaction rolls back, so the place in the feed must too. The
 -- currval of a register is such a place, private to one backend. A statement's ninth sequence and
 -- beyond keep theirs in the memo.
 DO $$ BEGIN
   FOR n IN 1..8 LOOP
-    EXECUTE format('CREATE UNLOGGED SEQUENCE pg_bft.register_%s MINVALUE 0', n);
+    EXECUTE format('CREATE UNLOGGED SEQUENCE IF NOT EXISTS pg_bft.register_%s MINVALUE 0', n);
   END LOOP;
 END $$;
 
-CREATE FUNCTION pg_bft.feed(key bytea, draws bytea) RETURNS void
+CREATE OR REPLACE FUNCTION pg_bft.feed(key bytea, draws bytea) RETURNS void
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off
 SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
   done bool := pg_bft.check_key(key) AND (pg_bft.in_mode('2') OR pg_bft.refuse_state());
-  number int4 := coalesce((pg_bft.memo() -> 'feed')::int4, 0) + 1;
+  -- Unlike the memo, this does not go back with a savepoint or start again with each turn.
+  number int4 := pg_stat_get_xact_tuples_inserted('pg_bft.fed'::regclass) % 2147483647;
   entries jsonb := jsonb_build_object('feed', number);
   registers int4 := 0;
   register regclass;
@@ -84,7 +85,8 @@ BEGIN
   done := pg_bft.remember(entries);
 END $$;
 
-CREATE FUNCTION pg_bft.take_fed(memo jsonb, hex text) RETURNS int8 LANGUAGE plpgsql
+-- NULL once the feed has no more.
+CREATE OR REPLACE FUNCTION pg_bft.take_fed(memo jsonb, hex text) RETURNS int8 LANGUAGE plpgsql
 SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off
 SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
@@ -94,7 +96,9 @@ DECLARE
   value int8;
   done bool;
 BEGIN
-  IF register IS NOT NULL THEN
+  IF NOT memo ? ('p' || hex) THEN
+    RETURN NULL;
+  ELSIF register IS NOT NULL THEN
     place := pg_bft.real_setval(register, pg_bft.real_currval(register) + 1);
   ELSE
     place := (memo -> ('p' || hex))::int8 + 1;
@@ -103,20 +107,17 @@ BEGIN
   SELECT first + delta::numeric * (place - 1 - (upto - count)) INTO value FROM pg_bft.fed
   WHERE xid = pg_current_xact_id_if_assigned() AND feed = number AND name = hex AND upto >= place
   ORDER BY upto LIMIT 1;
-  IF NOT FOUND THEN
-    PERFORM pg_bft.fail('40001', 'the replay drew more sequence values than the coordinator did',
-      'The transaction might succeed if retried.');
-  END IF;
   RETURN value;
 END $$;
 
-CREATE FUNCTION pg_bft.created_here(relation oid) RETURNS bool LANGUAGE sql
+CREATE OR REPLACE FUNCTION pg_bft.created_here(relation oid) RETURNS bool LANGUAGE sql
 RETURN EXISTS (
   SELECT FROM pg_attribute WHERE attrelid = relation AND attnum = -1 AND pg_bft.is_own(xmin));
 
 -- One draw. `drawn` is the real value, if an identity column has taken it already. The agent
 -- believes only a report whose context names this function. Callers pin search_path.
-CREATE FUNCTION pg_bft.next_value(sequence oid, drawn int8) RETURNS int8 LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION pg_bft.next_value(sequence oid, drawn int8) RETURNS int8
+LANGUAGE plpgsql AS $$
 DECLARE
   memo jsonb := pg_bft.memo();
   name text := memo ->> ('n' || sequence);
@@ -143,6 +144,10 @@ BEGIN
     RAISE INFO '% %', value, name USING ERRCODE = 'PB002';
   ELSE
     value := pg_bft.take_fed(memo, name);
+    IF value IS NULL THEN
+      PERFORM pg_bft.fail('40001', 'the replay drew more sequence values than the coordinator did',
+        'The transaction might succeed if retried.');
+    END IF;
     -- claim_restarted() takes a sequence that has never been called for one just restarted.
     IF pg_sequence_last_value(sequence) IS NULL THEN
       drawn := pg_bft.real_nextval(sequence);
@@ -153,7 +158,7 @@ BEGIN
   RETURN value;
 END $$;
 
-CREATE FUNCTION pg_bft.plain_name(relation regclass) RETURNS text LANGUAGE plpgsql
+CREATE OR REPLACE FUNCTION pg_bft.plain_name(relation regclass) RETURNS text LANGUAGE plpgsql
 SET quote_all_identifiers = off AS $$
 BEGIN
   RETURN relation::text;
@@ -161,18 +166,22 @@ END $$;
 
 -- A definer function cannot see who called it. These domains are checked as the caller, so having
 -- a value of one proves the privilege.
-CREATE FUNCTION pg_bft.permitted(sequence oid, privileges text) RETURNS bool LANGUAGE sql
+CREATE OR REPLACE FUNCTION pg_bft.permitted(sequence oid, privileges text) RETURNS bool LANGUAGE sql
 RETURN has_sequence_privilege(sequence, privileges) IS NOT FALSE OR pg_bft.fail('42501',
   'permission denied for sequence '
     || (pg_identify_object('pg_class'::regclass, sequence, 0)).name);
 
-CREATE DOMAIN pg_bft.drawable AS oid CHECK (pg_bft.permitted(VALUE, 'USAGE, UPDATE'));
-CREATE DOMAIN pg_bft.readable AS oid CHECK (pg_bft.permitted(VALUE, 'USAGE, SELECT'));
-CREATE DOMAIN pg_bft.settable AS oid CHECK (pg_bft.permitted(VALUE, 'UPDATE'));
+CALL pg_bft.once($$CREATE DOMAIN pg_bft.drawable AS oid
+  CHECK (pg_bft.permitted(VALUE, 'USAGE, UPDATE'))$$);
+CALL pg_bft.once($$CREATE DOMAIN pg_bft.readable AS oid
+  CHECK (pg_bft.permitted(VALUE, 'USAGE, SELECT'))$$);
+CALL pg_bft.once($$CREATE DOMAIN pg_bft.settable AS oid
+  CHECK (pg_bft.permitted(VALUE, 'UPDATE'))$$);
 REVOKE ALL ON DOMAIN pg_bft.drawable, pg_bft.readable, pg_bft.settable FROM PUBLIC;
 
 -- False in an operator's session, where sequences work as they do in plain PostgreSQL.
-CREATE FUNCTION pg_bft.replicating_sequences(caller text) RETURNS bool LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION pg_bft.replicating_sequences(caller text) RETURNS bool
+LANGUAGE plpgsql AS $$
 BEGIN
   IF current_setting('transaction_read_only')::bool OR pg_bft.in_mode('0') THEN
     RETURN pg_bft.fail('25006', format('cannot execute %s() in a read-only transaction', caller));
@@ -182,32 +191,18 @@ BEGIN
   RETURN NOT pg_bft.is_operator() AND pg_bft.refuse_state();
 END $$;
 
-CREATE FUNCTION pg_bft.draw(sequence pg_bft.drawable) RETURNS int8
+CREATE OR REPLACE FUNCTION pg_bft.draw(sequence pg_bft.drawable) RETURNS int8
 LANGUAGE plpgsql STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
   RETURN CASE WHEN pg_bft.replicating_sequences('nextval') THEN pg_bft.next_value(sequence, NULL)
               ELSE pg_bft.real_nextval(sequence::oid) END;
 END $$;
 
-CREATE FUNCTION pg_bft.current_value(sequence pg_bft.readable) RETURNS int8
-LANGUAGE plpgsql STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
-BEGIN
-  RETURN coalesce((pg_bft.memo() -> ('v' || sequence))::int8, pg_bft.fail('55000', format(
-    'currval of sequence "%s" is not yet defined in this session',
-    (pg_identify_object('pg_class'::regclass, sequence, 0)).name))::int4);
-END $$;
-
-CREATE FUNCTION pg_bft.last_sequence() RETURNS oid
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
-BEGIN
-  RETURN coalesce((pg_bft.memo() ->> 'last')::oid,
-    pg_bft.fail('55000', 'lastval is not yet defined in this session')::int4::oid);
-END $$;
-
 -- Unlike PostgreSQL's, this setval rolls back: otherwise a transaction that never reached the log
 -- would move the coordinator's sequence alone. RESTART gives the sequence new storage, which only
 -- a commit keeps.
-CREATE FUNCTION pg_bft.set_value(sequence pg_bft.settable, value int8, called bool) RETURNS int8
+CREATE OR REPLACE FUNCTION pg_bft.set_value(sequence pg_bft.settable, value int8, called bool)
+RETURNS int8
 LANGUAGE plpgsql STRICT SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
   IF pg_bft.replicating_sequences('setval') THEN
@@ -218,19 +213,11 @@ BEGIN
   RETURN pg_bft.real_setval(sequence::oid, value, called);
 END $$;
 
-CREATE FUNCTION pg_catalog.nextval(regclass) RETURNS int8 LANGUAGE sql
+CREATE OR REPLACE FUNCTION pg_catalog.nextval(regclass) RETURNS int8 LANGUAGE sql
 RETURN pg_bft.draw($1::oid::pg_bft.drawable);
 
-CREATE FUNCTION pg_catalog.currval(regclass) RETURNS int8 LANGUAGE sql
-RETURN CASE WHEN pg_bft.in_mode('') THEN pg_bft.real_currval($1)
-            ELSE pg_bft.current_value($1::oid::pg_bft.readable) END;
-
-CREATE FUNCTION pg_catalog.lastval() RETURNS int8 LANGUAGE sql
-RETURN CASE WHEN pg_bft.in_mode('') THEN pg_bft.real_lastval()
-            ELSE pg_bft.current_value(pg_bft.last_sequence()::pg_bft.readable) END;
-
-CREATE FUNCTION pg_catalog.setval(regclass, int8, bool) RETURNS int8 LANGUAGE sql
+CREATE OR REPLACE FUNCTION pg_catalog.setval(regclass, int8, bool) RETURNS int8 LANGUAGE sql
 RETURN pg_bft.set_value($1::oid::pg_bft.settable, $2, $3);
 
-CREATE FUNCTION pg_catalog.setval(regclass, int8) RETURNS int8 LANGUAGE sql
+CREATE OR REPLACE FUNCTION pg_catalog.setval(regclass, int8) RETURNS int8 LANGUAGE sql
 RETURN pg_bft.set_value($1::oid::pg_bft.settable, $2, true);

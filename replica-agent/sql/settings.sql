@@ -1,23 +1,36 @@
 -- Session settings. These functions run with the caller's privileges and search_path.
 
-CREATE FUNCTION pg_bft.hex(value text) RETURNS text LANGUAGE sql STABLE
+CREATE OR REPLACE FUNCTION pg_bft.hex(value text) RETURNS text LANGUAGE sql STABLE
 RETURN encode(convert_to(value, 'UTF8'), 'hex');
 
-CREATE FUNCTION pg_bft.set(name bytea, value bytea) RETURNS void LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION pg_bft.set(name bytea, value bytea) RETURNS void LANGUAGE plpgsql AS $$
 DECLARE
   result pg_catalog.text := pg_bft.real_set_config(
     pg_catalog.convert_from(name, 'UTF8'), pg_catalog.convert_from(value, 'UTF8'), false);
 BEGIN
 END $$;
 
-CREATE FUNCTION pg_bft.get(name bytea) RETURNS bytea LANGUAGE plpgsql AS $$
+-- Makes a custom setting known, without giving it a value.
+CREATE OR REPLACE FUNCTION pg_bft.define(name bytea) RETURNS void LANGUAGE sql BEGIN ATOMIC
+  SELECT pg_bft.real_set_config(convert_from(name, 'UTF8'), NULL, true);
+END;
+
+CREATE OR REPLACE FUNCTION pg_bft.get(name bytea) RETURNS bytea LANGUAGE plpgsql AS $$
 BEGIN
   RETURN pg_catalog.convert_to(
     pg_catalog.current_setting(pg_catalog.convert_from(name, 'UTF8'), true), 'UTF8');
 END $$;
 
+-- Gives the proxy a value to keep for the session, as part of the reply that replicas compare.
+CREATE OR REPLACE FUNCTION pg_bft.tell_proxy(name text, value text) RETURNS void
+LANGUAGE plpgsql AS $$
+BEGIN
+  RAISE INFO 'l % %', pg_bft.hex(name), pg_bft.hex(value) USING ERRCODE = 'PB001';
+END $$;
+
 -- Tells the proxy of the change, so that it can carry the setting to other connections.
-CREATE FUNCTION pg_catalog.set_config(text, text, bool) RETURNS text LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION pg_catalog.set_config(text, text, bool) RETURNS text
+LANGUAGE plpgsql AS $$
 DECLARE
   result pg_catalog.text := pg_bft.real_set_config($1, $2, $3);
 BEGIN

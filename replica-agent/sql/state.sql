@@ -14,26 +14,35 @@
 -- PL/pgSQL prepares each expression anew in every transaction that reaches it, at a cost for each
 -- call in it. So functions that every transaction runs keep their error paths in other statements.
 
-CREATE SCHEMA pg_bft;
+CREATE SCHEMA IF NOT EXISTS pg_bft;
 
-CREATE FUNCTION pg_bft.format() RETURNS int4 LANGUAGE sql IMMUTABLE RETURN 1;
+CREATE OR REPLACE FUNCTION pg_bft.format() RETURNS int4 LANGUAGE sql IMMUTABLE RETURN 2;
+
+-- For the kinds of object that have neither OR REPLACE nor IF NOT EXISTS.
+CREATE OR REPLACE PROCEDURE pg_bft.once(definition text) LANGUAGE plpgsql AS $$
+BEGIN
+  EXECUTE definition;
+EXCEPTION WHEN duplicate_object THEN
+  NULL;
+END $$;
 
 DO $$ BEGIN
   EXECUTE format(
-    'CREATE FUNCTION pg_bft.key_hash() RETURNS bytea LANGUAGE sql IMMUTABLE RETURN %L::bytea',
+    'CREATE OR REPLACE FUNCTION pg_bft.key_hash() RETURNS bytea LANGUAGE sql IMMUTABLE RETURN %L::bytea',
     decode(current_setting('pgbft.key_hash'), 'hex'));
 END $$;
 
 -- Renames a built-in function to pg_bft.real_NAME, so that a replacement can take its name.
 -- Replacing it in place would do nothing: PostgreSQL dispatches built-in functions by OID.
-CREATE PROCEDURE pg_bft.retire(VARIADIC functions regprocedure[]) LANGUAGE sql BEGIN ATOMIC
+CREATE OR REPLACE PROCEDURE pg_bft.retire(VARIADIC functions regprocedure[])
+LANGUAGE sql BEGIN ATOMIC
   UPDATE pg_proc SET pronamespace = 'pg_bft'::regnamespace, proname = 'real_' || proname
-  WHERE oid = ANY (functions::oid[]);
+  WHERE oid = ANY (functions::oid[]) AND oid < 16384 AND proname !~ '^real_';
 END;
 
 CALL pg_bft.retire('set_config(text, text, bool)');
 
-CREATE FUNCTION pg_bft.fail(code text, message text, hint text DEFAULT NULL) RETURNS bool
+CREATE OR REPLACE FUNCTION pg_bft.fail(code text, message text, hint text DEFAULT NULL) RETURNS bool
 LANGUAGE plpgsql PARALLEL SAFE SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
   IF hint IS NULL THEN
@@ -42,29 +51,29 @@ BEGIN
   RAISE USING ERRCODE = code, MESSAGE = message, HINT = hint;
 END $$;
 
-CREATE FUNCTION pg_bft.unsupported(feature text, hint text) RETURNS bool LANGUAGE sql
+CREATE OR REPLACE FUNCTION pg_bft.unsupported(feature text, hint text) RETURNS bool LANGUAGE sql
 RETURN pg_bft.fail('0A000', 'pgbft cannot replicate ' || feature, hint);
 
-CREATE FUNCTION pg_bft.is_key(key bytea) RETURNS bool LANGUAGE sql
+CREATE OR REPLACE FUNCTION pg_bft.is_key(key bytea) RETURNS bool LANGUAGE sql
 RETURN coalesce(sha256(key) = pg_bft.key_hash(), false);
 
-CREATE FUNCTION pg_bft.check_key(key bytea) RETURNS bool LANGUAGE sql
+CREATE OR REPLACE FUNCTION pg_bft.check_key(key bytea) RETURNS bool LANGUAGE sql
 RETURN pg_bft.is_key(key) OR pg_bft.fail('42501', 'only the pgbft agent may call this function');
 
-CREATE FUNCTION pg_bft.state(field int4) RETURNS text LANGUAGE sql STABLE PARALLEL SAFE
+CREATE OR REPLACE FUNCTION pg_bft.state(field int4) RETURNS text LANGUAGE sql STABLE PARALLEL SAFE
 RETURN split_part(current_setting('backtrace_functions'), ',', field);
 
-CREATE FUNCTION pg_bft.in_mode(mode text) RETURNS bool LANGUAGE sql STABLE PARALLEL SAFE
+CREATE OR REPLACE FUNCTION pg_bft.in_mode(mode text) RETURNS bool LANGUAGE sql STABLE PARALLEL SAFE
 RETURN pg_bft.state(1) = mode;
 
-CREATE FUNCTION pg_bft.set_state(state text) RETURNS bool LANGUAGE sql
+CREATE OR REPLACE FUNCTION pg_bft.set_state(state text) RETURNS bool LANGUAGE sql
 RETURN pg_bft.real_set_config('backtrace_functions', state, true) IS NOT NULL;
 
 -- Whether this is a superuser's own session, rather than a transaction of the agent's.
-CREATE FUNCTION pg_bft.is_operator() RETURNS bool LANGUAGE sql STABLE
+CREATE OR REPLACE FUNCTION pg_bft.is_operator() RETURNS bool LANGUAGE sql STABLE
 RETURN pg_bft.in_mode('') AND (SELECT rolsuper FROM pg_roles WHERE rolname = session_user);
 
-CREATE FUNCTION pg_bft.refuse_state() RETURNS bool
+CREATE OR REPLACE FUNCTION pg_bft.refuse_state() RETURNS bool
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
   RETURN CASE pg_bft.state(1)
@@ -78,7 +87,7 @@ BEGIN
 END $$;
 
 -- False for the two kinds of write that go unrecorded: row images, and an operator's bypass.
-CREATE FUNCTION pg_bft.refuse_unless_exempt() RETURNS bool
+CREATE OR REPLACE FUNCTION pg_bft.refuse_unless_exempt() RETURNS bool
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
   IF current_setting('session_replication_role') = 'replica' THEN
@@ -92,18 +101,18 @@ BEGIN
 END $$;
 
 -- Whether to record a write. Raises an error if the write is not allowed at all.
-CREATE FUNCTION pg_bft.recording() RETURNS bool LANGUAGE sql
+CREATE OR REPLACE FUNCTION pg_bft.recording() RETURNS bool LANGUAGE sql
 RETURN pg_bft.state(1) = ANY ('{1,2}') OR pg_bft.refuse_unless_exempt();
 
 -- Never drawn from. Its count of block reads is a counter that belongs to one backend, works in a
 -- read-only transaction, and does not go back with a savepoint.
-CREATE SEQUENCE pg_bft.uuid_counter;
+CREATE SEQUENCE IF NOT EXISTS pg_bft.uuid_counter;
 
-CREATE FUNCTION pg_bft.uuids_made() RETURNS int8 LANGUAGE sql
+CREATE OR REPLACE FUNCTION pg_bft.uuids_made() RETURNS int8 LANGUAGE sql
 RETURN pg_stat_get_xact_blocks_fetched('pg_bft.uuid_counter'::regclass);
 
 -- Deletions from shared catalogs fire no event trigger and leave no row to find.
-CREATE FUNCTION pg_bft.shared_deletes() RETURNS int8 LANGUAGE sql
+CREATE OR REPLACE FUNCTION pg_bft.shared_deletes() RETURNS int8 LANGUAGE sql
 RETURN pg_stat_get_xact_tuples_deleted('pg_authid'::regclass)
      + pg_stat_get_xact_tuples_deleted('pg_auth_members'::regclass)
      + pg_stat_get_xact_tuples_deleted('pg_db_role_setting'::regclass)
@@ -111,10 +120,10 @@ RETURN pg_stat_get_xact_tuples_deleted('pg_authid'::regclass)
      + pg_stat_get_xact_tuples_deleted('pg_parameter_acl'::regclass);
 
 -- Seeds random(). setseed keeps 52 bits, so a hash that is not cryptographic loses nothing.
-CREATE FUNCTION pg_bft.reseed(seed text, clock int8) RETURNS bool LANGUAGE sql
+CREATE OR REPLACE FUNCTION pg_bft.reseed(seed text, clock int8) RETURNS bool LANGUAGE sql
 RETURN setseed(hashtextextended(seed COLLATE "C", clock) / 2::float8 ^ 63) IS NOT NULL;
 
-CREATE FUNCTION pg_bft.open(key bytea, mode int4, clock int8, seed bytea) RETURNS void
+CREATE OR REPLACE FUNCTION pg_bft.open(key bytea, mode int4, clock int8, seed bytea) RETURNS void
 LANGUAGE plpgsql SECURITY DEFINER AS $$
 DECLARE
   digits pg_catalog.text := pg_catalog.encode(seed, 'hex');
@@ -130,7 +139,7 @@ BEGIN
   END IF;
 END $$;
 
-CREATE FUNCTION pg_bft.tick(key bytea, clock int8) RETURNS void
+CREATE OR REPLACE FUNCTION pg_bft.tick(key bytea, clock int8) RETURNS void
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
   state text[] := string_to_array(current_setting('backtrace_functions'), ',');

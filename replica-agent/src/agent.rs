@@ -24,10 +24,12 @@ use crate::{
     backend::Transaction,
     batcher::Queue,
     database::Database,
+    listeners::Listeners,
     motions::Motions,
     pins::Pins,
     responder::Proxies,
     store::{Batches, Blobs, Checkpoint, Mark},
+    turns::Turns,
     verifier::Proposals,
 };
 
@@ -49,6 +51,8 @@ pub struct Standing {
 pub struct Held {
     pub ticket: Ticket,
     pub transaction: Transaction,
+    /// It also holds all that precede it in its batch, and so commits only with them.
+    pub whole_batch: bool,
 }
 
 pub struct Agent {
@@ -77,6 +81,8 @@ pub struct Agent {
     pub proposals: Proposals,
     pub pins: Pins,
     pub motions: Motions,
+    pub listeners: Listeners,
+    pub turns: Turns,
     log: Arc<dyn Log>,
     dropped_messages: AtomicU64,
     stopped: CancellationToken,
@@ -129,6 +135,8 @@ impl Agent {
             proposals: Proposals::default(),
             pins: Pins::default(),
             motions: Motions::default(),
+            listeners: Listeners::default(),
+            turns: Turns::default(),
             log: running.log,
             dropped_messages: AtomicU64::new(0),
             stopped: CancellationToken::new(),

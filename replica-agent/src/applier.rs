@@ -17,11 +17,13 @@ use tokio::sync::mpsc;
 use crate::{
     agent::{Agent, Held, Standing, Task},
     commit::{apply_together, commit},
-    fetch, pins,
+    fetch,
+    listeners::Receivers,
+    pins,
     priority::Priority,
     store::{Checkpoint, Mark, blocking},
     verifier,
-    write_set::may_rewrite,
+    write_set::{may_change_logins, may_rewrite},
 };
 
 /// A restart applies again at most about this much of the log.
@@ -38,6 +40,7 @@ pub struct Applier<'a> {
     /// Submitted at the start. Once it is delivered, all that was ordered before is applied.
     barrier: Begin,
     verification: Option<(Digest, Task<Vec<Verdict>>)>,
+    receivers: Receivers,
 }
 
 impl<'a> Applier<'a> {
@@ -53,6 +56,7 @@ impl<'a> Applier<'a> {
             mark,
             barrier,
             verification: None,
+            receivers: Receivers::default(),
         }
     }
 
@@ -156,8 +160,15 @@ impl<'a> Applier<'a> {
             if ours().any(|verdict| matches!(verdict, Some(Verdict::Differs { .. }))) {
                 agent.motions.accuse(agent.me);
             }
-            let is_held =
-                |index: &usize| agent.held.lock().contains_key(&header.entries[*index].transaction);
+            // What was replayed in turn is good only for that very batch, and all of it.
+            let whole =
+                verdicts.contains(&Verdict::MatchedInTurn) && commits.len() == header.entries.len();
+            agent.held.lock().retain(|_, held| whole || !held.whole_batch);
+            let is_held = |index: &usize| {
+                let held = agent.held.lock();
+                held.contains_key(&header.entries[*index].transaction)
+                    || held.values().any(|held| held.whole_batch)
+            };
             let batch = match agent.proposals.recall(digest) {
                 // Whatever is held was stored with its batch and its blobs.
                 Some(batch) if commits.iter().all(is_held) => batch,
@@ -185,6 +196,10 @@ impl<'a> Applier<'a> {
             let transaction = &*batch.transactions[index];
             let held = agent.held.lock().remove(&batch.header.entries[index].transaction);
             match groups.last_mut() {
+                _ if held.as_ref().is_some_and(|held| held.whole_batch) => {
+                    groups =
+                        vec![(batch.transactions.iter().map(Arc::as_ref).collect(), held, index)];
+                }
                 Some((group, None, last))
                     if held.is_none() && apply_together(group[0], transaction) =>
                 {
@@ -200,16 +215,23 @@ impl<'a> Applier<'a> {
                 if group.iter().any(|transaction| may_rewrite(&transaction.write_set.lines)) {
                     agent.rewritten.store(position.0, Ordering::Relaxed);
                 }
-                commit(agent, &group, held.map(|held| held.transaction), mark, &priority).await?;
-                if group[0].write_set.schema {
-                    agent.database.pool.outdate();
+                let (first, held) = (group[0], held.map(|held| held.transaction));
+                let (database, id) = (first.database(), first.record.value.ticket.id);
+                self.receivers.tune(agent, database).await;
+                commit(agent, &group, held, mark, &priority).await?;
+                self.receivers.relay(agent, database, position, id).await;
+                if first.write_set.schema {
+                    agent.database.pool.note_schema_change();
+                    if may_change_logins(&first.write_set.lines) {
+                        agent.database.pool.outdate();
+                    }
                 }
-                agent.database.note_written(group[0].database());
+                agent.database.note_written(database);
                 self.mark = mark;
             }
             Ok(())
         };
-        priority.escort(&agent.database, work).await
+        priority.escort(&agent.database, Box::pin(work)).await
     }
 
     async fn start_verification(&mut self) {
@@ -225,7 +247,7 @@ impl<'a> Applier<'a> {
         let digest = proposal.batch.header.digest();
         let task = self.agent.spawn(async move {
             let _busy = agent.motions.busy();
-            verifier::verify(&agent, proposal).await
+            Box::pin(verifier::verify(&agent, proposal)).await
         });
         self.verification = Some((digest, task));
     }

@@ -1,18 +1,21 @@
 //! Makes certified transactions take effect here, by the cheapest way that is open.
 //!
 //! That is to commit it where it is held open; or else to apply its row images; or, for a schema
-//! change, to run its statements again and then make its rows the certified ones.
+//! change, to run its statements again and then make its rows the certified ones. A session's
+//! temporary objects are in no image, so its transactions run again too while this replica has them.
 
-use std::time::Duration;
+use std::{io, time::Duration};
 
 use anyhow::bail;
+use pgbft_frames::Spool;
 use pgbft_protocol::{Blob, Context, Isolation, Record, Transaction};
 
 use crate::{
     agent::Agent,
-    backend::{self, Broken, Mode, Purpose},
+    backend::{self, Backend, Broken, Mode, Purpose},
+    ordered,
     priority::Priority,
-    replay::{Inputs, replay},
+    replay::{Inputs, replay, replay_what_works},
     store::{Blobs, Mark},
     write_set,
 };
@@ -42,24 +45,43 @@ pub async fn commit(
     let record = &transaction.record.value;
     let draws: Vec<u8> =
         transactions.iter().flat_map(|transaction| transaction.all_draws()).collect();
-    let mut attempts = 0;
+    let owner = record.context.session().map(|session| (record.ticket.proxy, session.id));
+    let (mut attempts, mut in_session) = (0, owner.is_some());
+    if record.ordered().is_some() {
+        held = None;
+    }
     loop {
-        let open = match held.take() {
-            Some(open) => Ok(open),
-            None if transaction.write_set.schema => run_again(agent, transaction, priority).await,
-            None => apply_images(agent, record, transactions, priority).await,
+        let attempt = async {
+            if let Some(statement) = record.ordered() {
+                return Box::pin(ordered::run(agent, record, statement, mark)).await.map(|()| None);
+            }
+            if let Some(open) = held.take() {
+                in_session = false;
+                return Ok(Some(open));
+            }
+            if std::mem::take(&mut in_session) {
+                return Box::pin(with_session(agent, transaction, priority)).await.map(Some);
+            }
+            owner.into_iter().for_each(|owner| agent.database.pool.sessions.release(owner));
+            match transaction.write_set.schema {
+                true => Box::pin(without_session(agent, transaction, priority)).await.map(Some),
+                false => {
+                    Box::pin(apply_images(agent, record, transactions, priority)).await.map(Some)
+                }
+            }
         };
-        let error = match open {
+        let error = match attempt.await {
             Err(error) => error,
-            Ok(open) => {
+            Ok(None) => return Ok(()),
+            Ok(Some(open)) => {
                 let pid = open.backend.pid();
                 priority.enlist_alone(pid);
-                let committed = open.commit(mark.position, mark.index, &draws).await;
+                let committed = open.commit(record, mark.position, mark.index, &draws).await;
                 priority.dismiss(pid);
                 let Err(error) = committed else { return Ok(()) };
                 // The COMMIT may have gone through, and must not be made twice.
-                agent.database.terminate(pid).await?;
-                if agent.database.last_mark_in(transaction.database()).await? >= mark {
+                Box::pin(agent.database.terminate(pid)).await?;
+                if Box::pin(agent.database.last_mark_in(transaction.database())).await? >= mark {
                     return Ok(());
                 }
                 error
@@ -76,6 +98,10 @@ pub async fn commit(
         }
         attempts += 1;
         tracing::warn!(transaction = %record.ticket.id, %error, attempts, "cannot commit");
+        if attempts == ATTEMPTS_MAX / 2 {
+            // One that other replicas had already dropped may depend on what this changes.
+            agent.database.pool.sessions.release_all();
+        }
         if attempts == ATTEMPTS_MAX {
             bail!(
                 "this replica's data no longer follows the cluster's: it cannot apply position {} ({error})",
@@ -111,34 +137,82 @@ async fn apply_images(
     Ok(open)
 }
 
-async fn run_again(
+/// Runs a transaction again on its session's connection. The session is lost here unless it gives
+/// all the replies that the client saw, the checksum of its temporary tables among them.
+async fn with_session(
+    agent: &Agent,
+    transaction: &Transaction,
+    priority: &Priority,
+) -> Result<backend::Transaction, Broken> {
+    let (record, pool) = (&transaction.record.value, &agent.database.pool);
+    tracing::debug!(transaction = %record.ticket.id, "running it again in its session");
+    let backend = pool.take_for(record.ticket.proxy, &record.context, Purpose::Replay).await?;
+    let mut open = begin(agent, backend, record, priority);
+    let blob = |blob: &Blob| agent.blobs.get(blob);
+    let replayed = replay(&mut open, record, decided(&blob, transaction)).await?;
+    match replayed.write_set {
+        Some(lines)
+            if replayed.replies_match
+                && Blobs::name(lines.clone()).await? == transaction.write_set.lines =>
+        {
+            Ok(open)
+        }
+        _ => Err(Broken::Other("it has a different result in its session here")),
+    }
+}
+
+/// Runs a schema change again without any temporary object, and leaves none.
+pub async fn without_session(
     agent: &Agent,
     transaction: &Transaction,
     priority: &Priority,
 ) -> Result<backend::Transaction, Broken> {
     let record = &transaction.record.value;
     tracing::debug!(transaction = %record.ticket.id, "running a schema change again");
-    let backend = agent.database.pool.take(&record.context.login, Purpose::Replay).await?;
-    priority.enlist_alone(backend.pid());
-    let context = &record.context;
-    let mut open =
-        backend::Transaction::begin(&agent.database, backend, context, Mode::Replay, None, false);
-    let inputs = Inputs {
-        blob: &|blob| agent.blobs.get(blob),
-        draws: &transaction.draws,
-        check_snapshot: false,
-        decided: true,
+    let backend = agent.database.pool.take(&record.context, Purpose::Replay).await?;
+    let mut open = begin(agent, backend, record, priority);
+    let blob = |blob: &Blob| agent.blobs.get(blob);
+    let inputs = decided(&blob, transaction);
+    let lines = if record.context.session().is_some_and(|session| session.temporary > 0) {
+        replay_what_works(&mut open, record, inputs).await?
+    } else {
+        let replayed = replay(&mut open, record, inputs).await?;
+        replayed.surprise.map_or(Ok(replayed.write_set), |error| Err(Broken::Refused(error)))?
     };
-    let replayed = replay(&mut open, record, inputs).await?;
-    if let Some(error) = replayed.surprise {
-        return Err(Broken::Refused(error));
-    }
     // Physical row order can decide which row gets which random or sequence value.
     let certified = &transaction.write_set.lines;
-    if Blobs::name(replayed.write_set.unwrap_or_default()).await? != *certified
+    if Blobs::name(lines.unwrap_or_default()).await? != *certified
         && !open.converge(agent.blobs.get(certified)?).await?
     {
         return Err(Broken::Other("a schema change has a different result here"));
     }
+    // What they do ON COMMIT can fail.
+    if std::mem::take(&mut open.leaves_temporary) {
+        open.backend.query("DISCARD TEMP").await?;
+    }
     Ok(open)
+}
+
+fn begin(
+    agent: &Agent,
+    backend: Backend,
+    record: &Record,
+    priority: &Priority,
+) -> backend::Transaction {
+    priority.enlist_alone(backend.pid());
+    backend::Transaction::begin(
+        &agent.database,
+        backend,
+        &record.context,
+        Mode::Replay,
+        None,
+        false,
+    )
+}
+
+fn decided<'a>(
+    blob: &'a (dyn Fn(&Blob) -> io::Result<Spool> + Sync),
+    transaction: &'a Transaction,
+) -> Inputs<'a> {
+    Inputs { blob, draws: &transaction.draws, check_snapshot: false, decided: true }
 }

@@ -37,14 +37,9 @@ impl Database {
         let survivors = "SELECT FROM (SELECT pg_terminate_backend(pid, 10000) FROM pg_stat_activity
             WHERE backend_type = 'client backend' AND pid <> pg_backend_pid()) s(gone) WHERE NOT gone";
         while !home.query(survivors, &[]).await?.is_empty() {}
-        // The home database comes last, so its schema shows that the templates have theirs.
-        let installed = home.query_one("SELECT to_regnamespace('pg_bft') IS NOT NULL", &[]).await?;
-        if !installed.try_get::<_, bool>(0)? {
-            home.batch_execute("ALTER DATABASE template0 ALLOW_CONNECTIONS true").await?;
-            for template in ["template0", "template1"] {
-                install::install(&connect(config, template).await?, &key).await?;
-            }
-            home.batch_execute("ALTER DATABASE template0 ALLOW_CONNECTIONS false").await?;
+        // The home database comes last, so its format shows that the others have theirs.
+        if !install::is_current(&home).await? {
+            install_elsewhere(config, &home, &key).await?;
         }
         install::install(&home, &key).await?;
 
@@ -134,12 +129,30 @@ impl Database {
     /// Frees what pgbft's own tables no longer need.
     pub async fn tidy(&self) -> Result<(), Broken> {
         let written = std::mem::take(&mut *self.written.lock());
+        let mut result = Ok(());
+        // One may have been dropped since, which is no reason to pass over the rest.
         for database in written {
-            self.query(&database, "SELECT pg_bft.tidy()").await?;
-            self.query(&database, install::VACUUM).await?;
+            for sql in ["SELECT pg_bft.tidy()", install::VACUUM] {
+                result = result.and(self.query(&database, sql).await.map(drop));
+            }
         }
-        Ok(())
+        result
     }
+}
+
+/// Covers every database but the home one, those that take no connections too.
+async fn install_elsewhere(config: &Config, home: &Client, key: &[u8; 32]) -> anyhow::Result<()> {
+    let names = "SELECT datname::text, datallowconn AND datname <> 'template0' FROM pg_database
+        WHERE datname <> current_database() AND datconnlimit <> -2";
+    for row in home.query(names, &[]).await? {
+        let (name, open): (String, bool) = (row.try_get(0)?, row.try_get(1)?);
+        let allow = "UPDATE pg_database SET datallowconn = $2 WHERE datname::text = $1";
+        home.execute(allow, &[&name, &true]).await?;
+        let installed = async { install::install(&connect(config, &name).await?, key).await }.await;
+        home.execute(allow, &[&name, &open]).await?;
+        installed?;
+    }
+    Ok(())
 }
 
 async fn wait_for_server(config: &Config) -> Client {

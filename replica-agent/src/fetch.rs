@@ -43,7 +43,9 @@ pub async fn certified(
             for peer in peers() {
                 found = found || blob_from(agent, peer, blob).await;
             }
-            sleep(ROUND_PAUSE).await;
+            if !found {
+                sleep(ROUND_PAUSE).await;
+            }
         }
     }
     agent.batches.put(batch.clone(), false).await?;

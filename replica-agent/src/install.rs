@@ -7,25 +7,30 @@ use tokio_postgres::Client;
 pub const VACUUM: &str =
     "VACUUM pg_bft.changes, pg_bft.marks, pg_bft.incoming, pg_bft.offered, pg_bft.fed, pg_bft.used";
 
-/// What `pg_bft.format()` returns in a database that this version can use.
-const FORMAT: i32 = 1;
+/// What `pg_bft.format()` returns once the scripts have run. Raise it when a release changes them.
+const FORMAT: i32 = 2;
 
-/// Each script uses only what earlier ones define, apart from calls in PL/pgSQL bodies.
+/// Each script uses only what earlier ones define, apart from calls in PL/pgSQL bodies. All can run
+/// over the layer of any earlier format, which is how a database is upgraded.
 const SCRIPTS: &[(&str, &str)] = &[
     ("state", include_str!("../sql/state.sql")),
     ("settings", include_str!("../sql/settings.sql")),
     ("determinism", include_str!("../sql/determinism.sql")),
     ("restricted", include_str!("../sql/restricted.sql")),
     ("capture", include_str!("../sql/capture.sql")),
+    ("temporary", include_str!("../sql/temporary.sql")),
     ("ddl", include_str!("../sql/ddl.sql")),
     ("contents", include_str!("../sql/contents.sql")),
     ("schema_digest", include_str!("../sql/schema_digest.sql")),
     ("seal", include_str!("../sql/seal.sql")),
     ("sequences", include_str!("../sql/sequences.sql")),
+    ("currval", include_str!("../sql/currval.sql")),
+    ("locks", include_str!("../sql/locks.sql")),
     ("identity", include_str!("../sql/identity.sql")),
     ("sequence_memory", include_str!("../sql/sequence_memory.sql")),
     ("extensions", include_str!("../sql/extensions.sql")),
     ("marks", include_str!("../sql/marks.sql")),
+    ("turns", include_str!("../sql/turns.sql")),
     ("apply", include_str!("../sql/apply.sql")),
     ("converge", include_str!("../sql/converge.sql")),
     ("mentions", include_str!("../sql/mentions.sql")),
@@ -44,24 +49,30 @@ const USER_OBJECT: &str = "
     UNION ALL SELECT 'large object ' || oid FROM pg_largeobject_metadata
     LIMIT 1";
 
-/// Installs the layer in the database that `client` is connected to as a superuser, or checks the
-/// one that is there. A failure changes nothing.
+/// Installs the layer in the database that `client` is connected to as a superuser, or checks and
+/// upgrades the one that is there. A failure changes nothing.
 pub async fn install(client: &Client, key: &[u8; 32]) -> anyhow::Result<()> {
     let server = client
         .query_one(
-            "SELECT to_regnamespace('pg_bft') IS NOT NULL, current_database()::text,
-                current_setting('server_encoding') = 'UTF8' AND current_setting('track_counts')::bool
+            "SELECT current_database()::text, current_setting('server_encoding') = 'UTF8'
+                AND current_setting('track_counts')::bool
                 AND current_setting('backtrace_functions') = ''",
             &[],
         )
         .await?;
-    let database: String = server.try_get(1)?;
+    let database: String = server.try_get(0)?;
     ensure!(
-        server.try_get::<_, bool>(2)?,
+        server.try_get::<_, bool>(1)?,
         "database \"{database}\" needs encoding UTF8, track_counts on and backtrace_functions unset"
     );
-    if server.try_get(0)? {
-        return check_installed(client, &database, key).await;
+    match format(client).await? {
+        None => check_empty(client, &database).await?,
+        Some(format) => {
+            check_installed(client, &database, format, key).await?;
+            if format == FORMAT {
+                return Ok(());
+            }
+        }
     }
 
     client.batch_execute("BEGIN").await?;
@@ -71,11 +82,29 @@ pub async fn install(client: &Client, key: &[u8; 32]) -> anyhow::Result<()> {
     Ok(ended?)
 }
 
-async fn check_installed(client: &Client, database: &str, key: &[u8; 32]) -> anyhow::Result<()> {
-    let format: i32 = client.query_one("SELECT pg_bft.format()", &[]).await?.try_get(0)?;
+/// Whether the database has this version's layer.
+pub async fn is_current(client: &Client) -> anyhow::Result<bool> {
+    Ok(format(client).await? == Some(FORMAT))
+}
+
+async fn format(client: &Client) -> anyhow::Result<Option<i32>> {
+    let installed = client.query_one("SELECT to_regnamespace('pg_bft') IS NOT NULL", &[]).await?;
+    if !installed.try_get::<_, bool>(0)? {
+        return Ok(None);
+    }
+    Ok(Some(client.query_one("SELECT pg_bft.format()", &[]).await?.try_get(0)?))
+}
+
+async fn check_installed(
+    client: &Client,
+    database: &str,
+    format: i32,
+    key: &[u8; 32],
+) -> anyhow::Result<()> {
     ensure!(
-        format == FORMAT,
-        "database \"{database}\" has pgbft format {format}, and this version reads format {FORMAT}"
+        format <= FORMAT,
+        "database \"{database}\" has pgbft format {format}, and this version reads formats up to \
+         {FORMAT}; upgrade pgbft"
     );
     let same_key = client.query_one("SELECT pg_bft.key_hash() = sha256($1)", &[&&key[..]]).await?;
     ensure!(
@@ -85,19 +114,22 @@ async fn check_installed(client: &Client, database: &str, key: &[u8; 32]) -> any
     Ok(())
 }
 
+async fn check_empty(client: &Client, database: &str) -> anyhow::Result<()> {
+    let Some(object) = client.query_opt(USER_OBJECT, &[]).await? else { return Ok(()) };
+    let object: String = object.try_get(0)?;
+    anyhow::bail!(
+        "database \"{database}\" already holds {object}: start from an empty database, and restore \
+         a dump through the proxy"
+    )
+}
+
 async fn create(client: &Client, database: &str, key: &[u8; 32]) -> anyhow::Result<()> {
-    client
-        .batch_execute(
-            "SET LOCAL search_path = pg_catalog, pg_temp; SET LOCAL allow_system_table_mods = on",
-        )
-        .await?;
-    if let Some(object) = client.query_opt(USER_OBJECT, &[]).await? {
-        let object: String = object.try_get(0)?;
-        anyhow::bail!(
-            "database \"{database}\" already holds {object}: start from an empty database, \
-             and restore a dump through the proxy"
-        );
-    }
+    // A database's owner can change its defaults.
+    let settings = "SET TRANSACTION ISOLATION LEVEL READ COMMITTED, READ WRITE;
+        SET LOCAL search_path = pg_catalog, pg_temp; SET LOCAL allow_system_table_mods = on;
+        SET LOCAL session_replication_role = replica; SET LOCAL standard_conforming_strings = on;
+        SET LOCAL client_min_messages = error";
+    client.batch_execute(settings).await?;
     client
         .execute(
             "SELECT set_config('pgbft.key_hash', encode(sha256($1), 'hex'), true)",

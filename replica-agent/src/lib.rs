@@ -13,7 +13,9 @@ mod credentials;
 mod database;
 mod fetch;
 mod install;
+mod listeners;
 mod motions;
+mod ordered;
 mod pins;
 mod priority;
 mod reads;
@@ -22,6 +24,7 @@ mod responder;
 mod server;
 mod speculation;
 mod store;
+mod turns;
 mod upkeep;
 mod verifier;
 mod write_set;
@@ -38,8 +41,8 @@ use crate::{agent::Agent, applier::Applier, store::Checkpoint};
 pub const POSTGRES_SETTINGS: &[(&str, &str)] = &[
     // The log is the durable copy; after a crash the agent applies again what the server lost.
     ("synchronous_commit", "off"),
-    // The sum of the pool's shares and idle connections, and a few for an operator.
-    ("max_connections", "480"),
+    // The pool's shares, its idle connections and the sessions' own, and a few for an operator.
+    ("max_connections", "640"),
     ("max_prepared_transactions", "0"),
     // A statement whose agent has gone must not keep its locks.
     ("client_connection_check_interval", "1s"),

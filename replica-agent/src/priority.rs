@@ -36,7 +36,7 @@ impl Priority {
         let watch = async {
             loop {
                 tokio::time::sleep(LOCK_WAIT_MAX).await;
-                if let Err(error) = self.clear_the_way(database).await {
+                if let Err(error) = Box::pin(self.clear_the_way(database)).await {
                     tracing::debug!(%error, "cannot look for lock waits");
                 }
             }

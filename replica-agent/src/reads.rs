@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use pgbft_protocol::{At, Clock, Context, Position, Statement, Step};
+use pgbft_protocol::{At, Clock, Context, Position, PublicKey, Statement, Step};
 use pgbft_sql::{Dialect, Kind};
 
 use crate::{
@@ -13,6 +13,7 @@ use crate::{
 };
 
 pub struct Read {
+    pub proxy: PublicKey,
     pub context: Context,
     pub at: At,
     pub clock: Option<Clock>,
@@ -39,9 +40,9 @@ pub async fn locate(
 }
 
 pub async fn read(agent: &Agent, read: Read, responder: &Responder) -> Result<(), Broken> {
-    let Read { context, at, clock, statement, rows } = read;
+    let Read { proxy, context, at, clock, statement, rows } = read;
     let snapshot = locate(agent, &context, at).await?;
-    let backend = agent.database.pool.take(&context.login, Purpose::Read).await?;
+    let backend = agent.database.pool.take_for(proxy, &context, Purpose::Read).await?;
     // These run no user's code, and must not see a transaction_read_only that the client never set.
     let word = pgbft_sql::first_word(&statement.sql);
     let read_only = !matches!(word.as_deref(), Some("show" | "set" | "reset"));
@@ -89,7 +90,7 @@ pub async fn maintain(
         return Err(Broken::Other("only VACUUM and its kin run outside a transaction"));
     }
     locate(agent, &context, At::Least(least)).await?;
-    let backend = agent.database.pool.take(&context.login, Purpose::Read).await?;
+    let backend = agent.database.pool.take(&context, Purpose::Read).await?;
     let statement =
         Statement { sql: statement.sql, arguments: statement.arguments, ..Default::default() };
     let mut transaction = Transaction::outside(&agent.database, backend, &context, &statement);

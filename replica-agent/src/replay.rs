@@ -82,3 +82,43 @@ pub async fn replay(
     }
     Ok(replayed)
 }
+
+/// Runs a record without its session's temporary objects, leaving out each statement that fails for
+/// lack of them. Returns the write set.
+pub async fn replay_what_works(
+    transaction: &mut Transaction,
+    record: &Record,
+    inputs: Inputs<'_>,
+) -> Result<Option<Spool>, Broken> {
+    let guard = format!("guard_{:016x}", rand::random::<u64>());
+    let mut write_set = None;
+    for (index, (step, expect)) in (0_u32..).zip(&record.steps) {
+        if !matches!(expect, Expect::Success(_)) {
+            continue;
+        }
+        // A savepoint of the client's must not be inside one that is released.
+        let guarded = matches!(step, Step::Run(statement) if !matches!(
+            pgbft_sql::first_word(&statement.sql).as_deref(),
+            Some("savepoint" | "release" | "rollback")
+        ));
+        transaction.queue_no_timeouts();
+        if guarded {
+            transaction.backend.queue_own(format!("SAVEPOINT {guard}").as_bytes(), None);
+        }
+        let copy = step.copy().map(inputs.blob).transpose()?;
+        let draws = inputs.draws.iter().find(|draws| draws.step == index);
+        transaction.queue_step(step, copy, draws.map_or(&[], |draws| &draws.lines))?;
+        transaction.end_step(true);
+        let result = transaction.read_step(step, &mut Discard).await?;
+        let end = match result.error {
+            Some(error) if error.is_transient() || !guarded => return Err(Broken::Refused(error)),
+            Some(_) => format!("ROLLBACK TO {guard}; RELEASE {guard}"),
+            None => format!("RELEASE {guard}"),
+        };
+        if guarded {
+            transaction.backend.query(&end).await?;
+        }
+        write_set = result.write_set;
+    }
+    Ok(write_set)
+}

@@ -101,9 +101,14 @@ impl Proxies {
         self.0.lock().retain(|_, (other, _)| *other != link);
     }
 
+    pub fn responder(&self, ticket: &Ticket) -> Option<Responder> {
+        let link = self.0.lock().get(&(ticket.proxy, ticket.id.instance))?.1.clone();
+        Some(Responder { id: ticket.id, link })
+    }
+
     pub fn tell(&self, ticket: &Ticket, outcome: Outcome) {
-        if let Some((_, sender)) = self.0.lock().get(&(ticket.proxy, ticket.id.instance)) {
-            let _ = sender.try_send(&Response::Reply(ticket.id, Reply::Outcome(outcome)));
+        if let Some(responder) = self.responder(ticket) {
+            responder.post(Reply::Outcome(outcome));
         }
     }
 }

@@ -57,6 +57,7 @@ pub async fn serve(agent: &Arc<Agent>, listener: &TcpListener) {
                 () = serve_link(&this, number, key, &sender, receiver) => {}
             }
             this.proxies.unregister(number);
+            this.listeners.unsubscribe(number);
             Some(())
         });
     }
@@ -86,7 +87,8 @@ async fn serve_link(
     }
     agent.proxies.register(key, id.instance, number, sender.clone());
     let room = Arc::new(Semaphore::new(LINK_BYTES_MAX));
-    let mut link = ProxyLink { agent, key, calls: HashMap::new(), tasks: JoinSet::new(), room };
+    let mut link =
+        ProxyLink { agent, number, key, calls: HashMap::new(), tasks: JoinSet::new(), room };
     loop {
         tokio::select! {
             Some(ended) = link.tasks.join_next_with_id() => {
@@ -125,6 +127,7 @@ async fn serve_peer(agent: &Agent, peer: ReplicaId, request: Request, responder:
 /// Dropping it ends every call, and so rolls back every transaction that is not signed.
 struct ProxyLink<'a> {
     agent: &'a Arc<Agent>,
+    number: u64,
     key: PublicKey,
     calls: HashMap<TransactionId, Running>,
     tasks: JoinSet<TransactionId>,
@@ -155,7 +158,7 @@ impl ProxyLink<'_> {
             Request::Read { context, at, clock, statement, rows } => {
                 self.authorise(&context.login)?;
                 self.start(
-                    Work::Read(Read { context, at, clock, statement, rows }),
+                    Work::Read(Read { proxy: self.key, context, at, clock, statement, rows }),
                     None,
                     bytes,
                     responder,
@@ -174,7 +177,8 @@ impl ProxyLink<'_> {
             Request::Open { epoch, context, at, on_head } => {
                 self.authorise(&context.login)?;
                 let (commands, queue) = mpsc::channel(COMMANDS_QUEUED_MAX);
-                let work = Work::Speculate(Open { epoch, context, at, on_head }, queue);
+                let work =
+                    Work::Speculate(Open { proxy: self.key, epoch, context, at, on_head }, queue);
                 self.start(work, Some(commands), bytes, responder)?;
             }
             Request::Upload(chunk) => {
@@ -198,6 +202,14 @@ impl ProxyLink<'_> {
             }
             Request::Cancel => self.calls.get(&id).iter().for_each(|call| call.cancel.notify_one()),
             Request::Close => self.close(id),
+            Request::Keep(session) => {
+                responder
+                    .post(Reply::Locks(agent.database.pool.sessions.keep((self.key, session))));
+            }
+            Request::Release(session) => agent.database.pool.sessions.release((self.key, session)),
+            Request::Listen(subscription) => {
+                agent.listeners.subscribe(self.number, subscription, responder)?;
+            }
             Request::Abort(ticket) => {
                 if ticket.value.proxy != self.key
                     || !ticket.is_signed_by(agent.cluster.id, self.key)
@@ -300,17 +312,18 @@ impl ProxyLink<'_> {
         self.close(id);
         let (agent, responder, cancelled) = (self.agent.clone(), responder.clone(), cancel.clone());
         let task = async move {
+            // Each is boxed, or every call would copy a task as large as the largest.
             let result = match work {
-                Work::Read(read) => reads::read(&agent, read, &responder).await,
+                Work::Read(read) => Box::pin(reads::read(&agent, read, &responder)).await,
                 Work::Maintain(context, least, statement) => {
-                    reads::maintain(&agent, context, least, statement, &responder).await
+                    Box::pin(reads::maintain(&agent, context, least, statement, &responder)).await
                 }
-                Work::Pin(begin) => pins::serve(&agent, begin, &responder).await,
+                Work::Pin(begin) => Box::pin(pins::serve(&agent, begin, &responder)).await,
                 Work::Credentials(role, least) => {
-                    credentials::serve(&agent, &role, least, &responder).await
+                    Box::pin(credentials::serve(&agent, &role, least, &responder)).await
                 }
                 Work::Speculate(open, queue) => {
-                    speculation::run(&agent, open, queue, &responder, &cancelled).await
+                    Box::pin(speculation::run(&agent, open, queue, &responder, &cancelled)).await
                 }
             };
             if let Err(error) = result {

@@ -9,14 +9,14 @@ use std::{
 
 use pgbft_frames::{Report, Spool};
 use pgbft_protocol::{
-    At, Blob, Context, DRAWS_BYTES_MAX, Digest, Draws, Epoch, Expect, Position, RECORD_BYTES_MAX,
-    Record, Signed, Step, WriteSet,
+    At, Blob, Context, DRAWS_BYTES_MAX, Digest, Draws, Epoch, Expect, Position, PublicKey,
+    RECORD_BYTES_MAX, Record, Reply, Signed, Step, WriteSet,
 };
 use tokio::sync::{Notify, OwnedSemaphorePermit, mpsc};
 
 use crate::{
     agent::{Agent, Held},
-    backend::{Broken, Mode, Purpose, StepResult, Transaction},
+    backend::{Broken, Mode, Owner, Purpose, StepResult, Transaction},
     batcher::{Pause, Unsigned, Waiting},
     pins::Snapshot,
     reads::locate,
@@ -34,6 +34,7 @@ const PAUSE_LOCK_POLL: Duration = Duration::from_millis(10);
 const STEPS_MAX: usize = RECORD_BYTES_MAX / 32;
 
 pub struct Open {
+    pub proxy: PublicKey,
     pub epoch: Epoch,
     pub context: Context,
     pub at: At,
@@ -53,6 +54,7 @@ struct Speculation<'a> {
     agent: &'a Agent,
     unsigned: Unsigned<'a>,
     context: Context,
+    owner: Option<Owner>,
     snapshot: Option<Arc<Snapshot>>,
     transaction: Transaction,
     /// The position that it has seen all along, unless something has committed since.
@@ -90,13 +92,13 @@ pub async fn run(
 
 async fn speculate(
     agent: &Agent,
-    Open { context, at, on_head, .. }: Open,
+    Open { proxy, context, at, on_head, .. }: Open,
     commands: mpsc::Receiver<Queued>,
     responder: &Responder,
     cancel: &Notify,
 ) -> Result<(), Broken> {
     let snapshot = locate(agent, &context, at).await?;
-    let backend = agent.database.pool.take(&context.login, Purpose::Speculate).await?;
+    let backend = agent.database.pool.take_for(proxy, &context, Purpose::Speculate).await?;
     let pause = if on_head { Some(agent.queue.pause().await) } else { None };
     let (name, pid) = (snapshot.as_ref().map(|snapshot| snapshot.name.as_str()), backend.pid());
     let speculation = Speculation {
@@ -111,7 +113,8 @@ async fn speculate(
             false,
         ),
         started_on: snapshot.as_ref().map_or(agent.position(), |snapshot| snapshot.position),
-        context,
+        owner: context.session().map(|session| (proxy, session.id)),
+        context: context.with_session(None),
         snapshot,
         ran: Vec::new(),
         sealed: false,
@@ -156,7 +159,7 @@ impl Speculation<'_> {
                 biased;
                 command = commands.recv() => match command {
                     Some((Command::Step(step, upload), _room)) => self.step(step, upload, responder, cancel).await?,
-                    Some((Command::Commit(record), _room)) => return self.commit(record).await,
+                    Some((Command::Commit(record), _room)) => return Box::pin(self.commit(record)).await,
                     None => return Ok(()),
                 },
                 () = cancel.notified() => {}
@@ -183,6 +186,15 @@ impl Speculation<'_> {
         self.transaction.queue_step(&step, copy, &[])?;
         self.transaction.end_step(true);
         let result = read_cancellably(&mut self.transaction, &step, &mut relay, cancel).await?;
+        let backend = &mut self.transaction.backend;
+        if let Some(owner) = self.owner
+            && (backend.holds_locks || self.transaction.leaves_temporary)
+        {
+            backend.dedicate(owner)?;
+        }
+        if result.locked {
+            responder.send(Reply::Locks(backend.holds_locks)).await;
+        }
         self.busy += started.elapsed();
         self.unsigned.note_step();
         self.draws_bytes += result.draws.len();
@@ -203,13 +215,19 @@ impl Speculation<'_> {
     async fn commit(mut self, signed: Signed<Record>) -> Result<(), Broken> {
         let (agent, record) = (self.agent, &signed.value);
         let snapshot = self.snapshot.as_ref().map(|snapshot| snapshot.position);
-        if record.context != self.context || record.snapshot != snapshot {
+        let session = record.context.session();
+        let owner = session.map(|session| (record.ticket.proxy, session.id));
+        if record.context.clone().with_session(None) != self.context
+            || record.snapshot != snapshot
+            || session.map_or(0, |session| session.temporary) != self.transaction.backend.temporary
+            || (owner.is_some() && owner != self.owner)
+        {
             return Err(Broken::Other("the record is not of the transaction that was opened"));
         }
         let signed_steps =
             record.steps.iter().map(|(step, expect)| (Digest::of("step", step), *expect));
         if !signed_steps.eq(self.ran.iter().copied()) {
-            self.run_signed_steps(record).await?;
+            Box::pin(self.run_signed_steps(record)).await?;
         }
         for blob in record.blobs() {
             if agent.blobs.put(uploaded(&self.uploads, blob)?).await? != *blob {
@@ -234,7 +252,10 @@ impl Speculation<'_> {
         let digest = waiting.digest;
         agent.queue.push(agent, waiting)?;
         if commits {
-            agent.held.lock().insert(digest, Held { ticket, transaction: self.transaction });
+            agent
+                .held
+                .lock()
+                .insert(digest, Held { ticket, transaction: self.transaction, whole_batch: false });
         }
         tracing::debug!("sealed, and waiting for a batch");
         Ok(())
@@ -271,25 +292,16 @@ async fn read_cancellably(
     relay: &mut Relay<'_>,
     cancel: &Notify,
 ) -> Result<StepResult, Broken> {
-    let (interrupt, mut interrupted) = (transaction.backend.canceller(), false);
-    let result = {
-        let reading = transaction.read_step(step, relay);
-        tokio::pin!(reading);
-        loop {
-            tokio::select! {
-                biased;
-                result = &mut reading => break result,
-                () = cancel.notified() => {
-                    interrupt();
-                    interrupted = true;
-                }
-            }
+    let process = transaction.backend.canceller();
+    let reading = transaction.read_step(step, relay);
+    tokio::pin!(reading);
+    loop {
+        tokio::select! {
+            biased;
+            result = &mut reading => return result,
+            () = cancel.notified() => Box::pin(process.cancel()).await,
         }
-    };
-    if interrupted {
-        transaction.backend.retire();
     }
-    result
 }
 
 fn uploaded(uploads: &HashMap<Digest, Spool>, blob: &Blob) -> io::Result<Spool> {

@@ -9,8 +9,8 @@ use std::{
 use futures::future::join_all;
 use parking_lot::Mutex;
 use pgbft_protocol::{
-    Batch, Blob, Clock, Digest, Entry, Head, Isolation, ReplicaId, Reply, Roster, Transaction,
-    Verdict, Vote, WriteSet,
+    Batch, Blob, Clock, Digest, Entry, Head, Isolation, Record, ReplicaId, Reply, Roster,
+    TEMPORARY_TABLES, Transaction, Verdict, Vote, WriteSet,
 };
 use tokio::sync::Notify;
 use tracing::Instrument;
@@ -18,11 +18,13 @@ use tracing::Instrument;
 use crate::{
     agent::{Agent, Held},
     backend::{self, Broken, Mode, Purpose},
+    commit::without_session,
     fetch,
     priority::Priority,
     replay::{Inputs, replay},
     responder::Responder,
     store::{Blobs, blocking},
+    turns,
     write_set::{changes_schema, first_difference},
 };
 
@@ -100,6 +102,9 @@ pub async fn verify(agent: &Agent, Proposal { batch, responder }: Proposal) -> V
                 return vec![Verdict::Unable; batch.transactions.len()];
             }
         }
+        if turns::replay(agent, &batch, &priority).await {
+            return vec![Verdict::MatchedInTurn; batch.transactions.len()];
+        }
         let judge =
             |(entry, transaction): (_, _)| judge(agent, &batch, entry, transaction, &priority);
         join_all(
@@ -107,7 +112,7 @@ pub async fn verify(agent: &Agent, Proposal { batch, responder }: Proposal) -> V
         )
         .await
     };
-    let replays = priority.escort(&agent.database, replays);
+    let replays = priority.escort(&agent.database, Box::pin(replays));
     let (stored, forged, mut verdicts) =
         tokio::join!(agent.batches.put(batch.clone(), true), forged_draws(agent, &batch), replays);
     for index in forged.into_iter().chain(lost(agent, &batch)) {
@@ -135,13 +140,16 @@ pub async fn verify(agent: &Agent, Proposal { batch, responder }: Proposal) -> V
 /// reports the end before it frees the locks.
 fn lost(agent: &Agent, batch: &Batch) -> Vec<usize> {
     let mut held = agent.held.lock();
+    let whole_batch = held.values().any(|held| held.whole_batch);
     let mut is_lost = |entry: &Entry| {
         let lost = held
             .get_mut(&entry.transaction)
             .is_some_and(|held| !held.transaction.backend.is_quiet());
         lost && held.remove(&entry.transaction).is_some()
     };
-    (0..batch.transactions.len()).filter(|index| is_lost(&batch.header.entries[*index])).collect()
+    let all = 0..batch.transactions.len();
+    let lost: Vec<_> = all.clone().filter(|index| is_lost(&batch.header.entries[*index])).collect();
+    if whole_batch && !lost.is_empty() { all.collect() } else { lost }
 }
 
 /// The transactions whose sequence values a correct coordinator could not have drawn.
@@ -175,8 +183,8 @@ async fn judge(
     let span = tracing::debug_span!("replay", transaction = %entry.ticket.id);
     let busy = Duration::from_millis(transaction.busy_millis.into());
     let mut pid = None;
-    let checked =
-        check(agent, batch, entry, transaction, priority, &mut pid).instrument(span.clone());
+    let checked = Box::pin(check(agent, batch, entry, transaction, priority, &mut pid))
+        .instrument(span.clone());
     let checked = tokio::time::timeout(
         REPLAY_TIME_MAX.min(REPLAY_TIME_BASE + busy * REPLAY_TIME_FACTOR),
         checked,
@@ -196,6 +204,16 @@ async fn judge(
     verdict
 }
 
+pub fn check_admissible(agent: &Agent, record: &Record) -> Result<(), Broken> {
+    if !record.clocks_are_plausible(Clock::of(std::time::SystemTime::now())) {
+        return Err(Broken::Other("its clock is in the future, or too old"));
+    }
+    if !agent.history.lock().admits(&record.ticket) {
+        return Err(Broken::Other("its ticket is used, or has lapsed"));
+    }
+    Ok(())
+}
+
 async fn check(
     agent: &Agent,
     batch: &Batch,
@@ -205,12 +223,7 @@ async fn check(
     pid: &mut Option<u32>,
 ) -> Result<Verdict, Broken> {
     let record = &transaction.record.value;
-    if !record.clocks_are_plausible(Clock::of(std::time::SystemTime::now())) {
-        return Err(Broken::Other("its clock is in the future, or too old"));
-    }
-    if !agent.history.lock().admits(&record.ticket) {
-        return Err(Broken::Other("its ticket is used, or has lapsed"));
-    }
+    check_admissible(agent, record)?;
     let (context, parent) = (&record.context, batch.header.parent.position);
     let snapshot = match (context.isolation, record.snapshot) {
         (Isolation::RepeatableRead, Some(position)) if position == parent => None,
@@ -223,7 +236,25 @@ async fn check(
         (Isolation::ReadCommitted | Isolation::Serializable, _) => None,
     };
 
-    let backend = agent.database.pool.take(&context.login, Purpose::Replay).await?;
+    // It must be possible to make a schema change again when the session is long gone.
+    if transaction.write_set.schema && context.session().is_some_and(|s| s.temporary > 0) {
+        match Box::pin(without_session(agent, transaction, priority)).await {
+            Ok(mut open) => {
+                priority.dismiss(open.backend.pid());
+                open.backend.query("ROLLBACK").await?;
+            }
+            Err(Broken::Refused(error)) if error.is_transient() => {
+                return Err(Broken::Refused(error));
+            }
+            Err(error) => {
+                tracing::debug!(%error, "a schema change needs its temporary objects");
+                let result = Digest::of("result", &agent.me);
+                return Ok(Verdict::Differs { result, table: Some(TEMPORARY_TABLES.into()) });
+            }
+        }
+    }
+    let backend =
+        agent.database.pool.take_for(record.ticket.proxy, context, Purpose::Replay).await?;
     priority.enlist(*pid.insert(backend.pid()));
     let name = snapshot.as_ref().map(|snapshot| snapshot.name.as_str());
     let mut open =
@@ -250,10 +281,10 @@ async fn check(
         WriteSet { schema: changes_schema(&lines)?, lines: Blobs::name(lines.clone()).await? };
     if replayed.replies_match && ours == transaction.write_set {
         if record.commits() {
-            agent
-                .held
-                .lock()
-                .insert(entry.transaction, Held { ticket: entry.ticket, transaction: open });
+            agent.held.lock().insert(
+                entry.transaction,
+                Held { ticket: entry.ticket, transaction: open, whole_batch: false },
+            );
         }
         return Ok(Verdict::Matched);
     }

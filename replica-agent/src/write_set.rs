@@ -16,6 +16,18 @@ pub fn may_rewrite(lines: &Blob) -> bool {
     }
 }
 
+/// Whether a schema change may alter who can log in, or with what settings.
+pub fn may_change_logins(lines: &Blob) -> bool {
+    let catalogs = ["pg_auth", "pg_db_role_setting", "pg_database", "pg_parameter_acl"];
+    match lines {
+        Blob::Inline(lines) => {
+            let lines = String::from_utf8_lossy(lines);
+            catalogs.iter().any(|catalog| lines.contains(catalog))
+        }
+        Blob::Stored { .. } => true,
+    }
+}
+
 /// The net effect of transactions that did not conflict. More than one must all be short.
 pub fn merge(mut write_sets: Vec<Spool>) -> io::Result<Spool> {
     if let [only] = &mut write_sets[..] {

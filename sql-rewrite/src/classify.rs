@@ -5,7 +5,7 @@ use crate::edits::Edits;
 use crate::lexer::Class;
 use crate::scan::Findings;
 use crate::vocabulary::Folded;
-use crate::{Kind, refusal, session, settings, transaction};
+use crate::{Kind, database, refusal, session, settings, transaction};
 
 pub struct Classified<'a> {
     pub kind: Kind,
@@ -108,6 +108,11 @@ fn statement<'a>(
             Some(copy(c).unwrap_or(read_or_write))
         }
         b"vacuum" | b"analyze" | b"analyse" | b"checkpoint" => Some(Kind::Maintenance),
+        b"create" | b"alter" | b"drop"
+            if let Some(kind) = database::kind(start, &mut found.edits) =>
+        {
+            Some(kind)
+        }
         b"create" => Some(create(c, found)),
         b"alter" => Some(alter(c, &mut found.edits)),
         b"drop" => Some(drop(c, &mut found.edits)),
@@ -142,12 +147,8 @@ fn copy(mut c: Cursor) -> Option<Kind> {
 fn create(mut c: Cursor, found: &mut Findings) -> Kind {
     c.eat_phrase(&["or", "replace"]);
     c.eat_any(&["global", "local", "unlogged", "unique"]);
-    if c.token.is_any(&["temp", "temporary"]) || found.names_temporary_schema {
-        return Kind::Refused(refusal::TEMPORARY);
-    }
-    if c.eat("database") {
-        Kind::Database
-    } else if c.eat("index") {
+    c.eat_any(&["temp", "temporary"]);
+    if c.eat("index") {
         remove_concurrently(c, &mut found.edits);
         Kind::Write
     } else if c.eat("table") {
@@ -176,9 +177,7 @@ fn alter(mut c: Cursor, edits: &mut Edits) -> Kind {
 }
 
 fn drop(mut c: Cursor, edits: &mut Edits) -> Kind {
-    if c.eat("database") {
-        Kind::Database
-    } else if c.eat("index") {
+    if c.eat("index") {
         remove_concurrently(c, edits);
         Kind::Write
     } else {

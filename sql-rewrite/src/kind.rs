@@ -75,7 +75,7 @@ pub enum Kind {
     CopyIn,
     /// `VACUUM`, `ANALYZE` or `CHECKPOINT`.
     Maintenance,
-    /// `CREATE DATABASE` or `DROP DATABASE`.
+    /// `CREATE DATABASE`, `DROP DATABASE` or `ALTER DATABASE ... RENAME`.
     Database,
     /// Starts like transaction or session control but is not valid. Have PostgreSQL parse it for
     /// the error, and never run it.
@@ -95,6 +95,8 @@ pub enum Isolation {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Modes {
     pub isolation: Option<Isolation>,
+    /// The level was spelled `READ UNCOMMITTED`, which `SHOW` repeats.
+    pub uncommitted: bool,
     pub read_only: Option<bool>,
     pub deferrable: Option<bool>,
 }

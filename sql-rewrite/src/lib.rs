@@ -11,8 +11,10 @@ mod body;
 mod classify;
 mod clock;
 mod cursor;
+mod database;
 mod edits;
 mod guard;
+mod inner_order;
 mod kind;
 mod lexer;
 pub mod lint;
@@ -22,17 +24,22 @@ mod order;
 mod password;
 mod refusal;
 mod scan;
+mod selects;
+mod sequence_state;
 mod session;
 mod settings;
+mod skip_locked;
 mod sortable;
 mod split;
 mod transaction;
 mod vocabulary;
 
+pub use database::{DatabaseCommand, database_command};
 pub use edits::Rewritten;
 pub use guard::{first_word, runs_inside_transaction};
 pub use kind::{Direction, Isolation, Kind, Modes};
 pub use refusal::Refusal;
+pub use sequence_state::with_agreed_sequence;
 pub use sortable::sortable;
 pub use split::split;
 
@@ -73,6 +80,13 @@ pub struct Analysis {
     pub explain: bool,
     /// The statement names a clock that moves within a transaction, or a source of chance.
     pub ticks: bool,
+    /// It calls `currval` or `lastval`, or runs code that may.
+    pub reads_currval: bool,
+    /// It stores the rows of a query, whose order decides the sequence and random values they get.
+    pub stores_query: bool,
+    /// It looks at something else in which correct replicas can differ: locks, the catalogs, or the
+    /// state of a sequence.
+    pub varies: bool,
 }
 
 /// The length of `sql` in the unit of PostgreSQL's error positions.
@@ -89,7 +103,7 @@ fn is_continuation(byte: u8) -> bool {
 /// A password is salted afresh on each call, so every replica must get the text of the same call.
 pub fn analyze(statement: &[u8], d: Dialect) -> Analysis {
     let start = Cursor::at_statement(statement, d);
-    let mut found = scan::scan(start);
+    let mut found = scan_statement(statement, start);
     let class = classify::classify(start, &mut found);
     let shape = class.query.and_then(Shape::of).unwrap_or_default();
     let shows_server_setting =
@@ -101,6 +115,9 @@ pub fn analyze(statement: &[u8], d: Dialect) -> Analysis {
         server_facts: found.asks_server_facts() || class.explains || shows_server_setting,
         explain: class.explains && !class.analyzes,
         ticks: found.ticks,
+        reads_currval: found.reads_currval || start.token.is_any(&["do", "call", "execute"]),
+        stores_query: found.selects && start.token.is_any(&["insert", "create"]),
+        varies: found.varies(),
         kind: class.kind,
         sql: found.edits.apply(statement, d),
     }
@@ -112,10 +129,35 @@ pub fn analyze(statement: &[u8], d: Dialect) -> Analysis {
 /// `None` if the top level is neither ordered nor limited, if no column is sortable, or under
 /// `WITH TIES`, where another sort key would change which rows are returned.
 pub fn with_total_order(statement: &[u8], d: Dialect, sortable: &[bool]) -> Option<Rewritten> {
+    ordered(statement, d, sortable, false)
+}
+
+/// Like [`with_total_order`], and with an order for subqueries and aggregates too. The result may
+/// not be valid, as when it would sort by a column that is not grouped.
+pub fn with_inner_order(statement: &[u8], d: Dialect, sortable: &[bool]) -> Option<Rewritten> {
+    ordered(statement, d, sortable, true)
+}
+
+fn ordered(statement: &[u8], d: Dialect, sortable: &[bool], inner: bool) -> Option<Rewritten> {
     let start = Cursor::at_statement(statement, d);
+    let mut found = scan_statement(statement, start);
+    let shape = classify::classify(start, &mut found).query.and_then(Shape::of);
+    let top = shape.and_then(|shape| shape.tie_breakers(statement, d, sortable));
+    let changed = if inner {
+        inner_order::rewrite(statement, start, &mut found.edits)
+    } else {
+        top.is_some()
+    };
+    if let Some((at, keys)) = top {
+        found.edits.replace(at..at, &keys);
+    }
+    changed.then(|| found.edits.apply(statement, d))
+}
+
+fn scan_statement(statement: &[u8], start: Cursor) -> scan::Findings {
     let mut found = scan::scan(start);
-    let shape = Shape::of(classify::classify(start, &mut found).query?)?;
-    let (at, keys) = shape.tie_breakers(statement, d, sortable)?;
-    found.edits.replace(at..at, &keys);
-    Some(found.edits.apply(statement, d))
+    if found.skips_locked {
+        skip_locked::rewrite(statement, start, &mut found.edits);
+    }
+    found
 }

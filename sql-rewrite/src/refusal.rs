@@ -43,9 +43,13 @@ pub const SERVER_FILE: Refusal = Refusal {
     message: "functions that access server files are not supported by pgbft",
     hint: "Each replica has its own files. Read or write the file in the client.",
 };
-pub const TEMPORARY: Refusal = Refusal {
-    message: "temporary objects are not yet supported by pgbft",
-    hint: "Use a WITH query, or an ordinary table that you drop afterwards.",
+pub const HOME_DATABASE: Refusal = Refusal {
+    message: "pgbft cannot drop, rename or copy the database \"postgres\"",
+    hint: "The agents stay connected to it. Keep such data in another database.",
+};
+pub const DATABASE_OPTION: Refusal = Refusal {
+    message: "this option of CREATE DATABASE is not supported by pgbft",
+    hint: "A database has encoding UTF8, allows connections, and gets its OID from each server.",
 };
 pub const REINDEX_MANY: Refusal = Refusal {
     message: "REINDEX of a whole schema or database is not supported by pgbft",

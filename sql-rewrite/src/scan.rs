@@ -17,7 +17,11 @@ pub struct Findings {
     pub order_sensitive: bool,
     /// `LIMIT` and its kin at any depth, except directly under `EXISTS`.
     pub limits: usize,
-    pub names_temporary_schema: bool,
+    /// It has `SKIP LOCKED`, outside any routine's body.
+    pub skips_locked: bool,
+    pub reads_currval: bool,
+    pub selects: bool,
+    sequence_state: bool,
     /// Passwords hashed so far, counting those of enclosing bodies.
     pub passwords: usize,
     server_fact: bool,
@@ -27,6 +31,10 @@ pub struct Findings {
 }
 
 impl Findings {
+    pub fn varies(&self) -> bool {
+        self.skips_locked || self.catalog || self.sequence_state
+    }
+
     pub fn asks_server_facts(&self) -> bool {
         self.server_fact || (self.catalog && self.catalog_fact)
     }
@@ -171,6 +179,7 @@ impl<'a> Scanner<'a> {
         }
         match word {
             b"select" | b"returning" => {
+                self.found.selects |= word == b"select";
                 self.nesting.current.is_statement = true;
                 self.enter(Clause::Targets);
             }
@@ -240,6 +249,7 @@ impl<'a> Scanner<'a> {
             b"over" if previous.is_symbol(b')') => {
                 self.found.order_sensitive |= !vocabulary::ends_item(next);
             }
+            b"skip" => self.found.skips_locked |= next.is("locked"),
             b"tablesample" => self.found.order_sensitive = true,
             b"create" | b"alter" => self.definition(),
             b"do" if next.is_string() || next.is("language") => {
@@ -288,19 +298,7 @@ impl<'a> Scanner<'a> {
 
     fn select_into(&mut self) {
         // In PL/pgSQL, what follows INTO is a variable.
-        if self.clause() != Clause::Targets || self.depth > 0 {
-            return;
-        }
-        self.found.writes = true;
-        let mut ahead = self.c;
-        ahead.eat_any(&["global", "local"]);
-        if ahead.token.is("pg_temp")
-            || (ahead.eat_any(&["temp", "temporary"])
-                && ahead.token.is_name()
-                && !vocabulary::ends_item(ahead.token))
-        {
-            self.found.refusal = Some(refusal::TEMPORARY);
-        }
+        self.found.writes |= self.clause() == Clause::Targets && self.depth == 0;
     }
 
     /// Follows `CREATE` or `ALTER`.
@@ -333,12 +331,13 @@ impl<'a> Scanner<'a> {
         if next.is_symbol(b'(') {
             self.call(name, built_in);
         } else if next.is_symbol(b'.') {
-            self.found.names_temporary_schema |= name == b"pg_temp";
+            // It only qualifies the next name.
         } else if built_in && name.starts_with(b"pg_") && name != b"pg_catalog" {
             self.found.catalog = true;
             self.found.server_fact |= vocabulary::is_server_view(name);
         } else {
             self.found.catalog_fact |= vocabulary::is_server_column(name);
+            self.found.sequence_state |= matches!(name, b"last_value" | b"is_called" | b"log_cnt");
             self.found.order_sensitive |= vocabulary::is_system_column(name);
         }
         if !qualified {
@@ -355,6 +354,7 @@ impl<'a> Scanner<'a> {
     }
 
     fn call(&mut self, name: &[u8], built_in: bool) {
+        self.found.reads_currval |= matches!(name, b"currval" | b"lastval");
         match vocabulary::function(name) {
             // Extensions put these in any schema.
             Some(Function::Ticks) => self.found.ticks = true,

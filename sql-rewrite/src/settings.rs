@@ -119,6 +119,7 @@ fn transaction_mode(name: &str, mut c: Cursor) -> Option<Modes> {
     let mut modes = Modes::default();
     match mode {
         "isolation" => {
+            modes.uncommitted = option_value(value)? == b"read uncommitted";
             modes.isolation = Some(match option_value(value)?.as_slice() {
                 b"read committed" | b"read uncommitted" => Isolation::ReadCommitted,
                 b"repeatable read" => Isolation::RepeatableRead,

@@ -70,6 +70,7 @@ pub fn modes(mut c: Cursor) -> Option<Modes> {
             c.eat_symbol(b',');
         }
         if c.eat_phrase(&["isolation", "level"]) {
+            modes.uncommitted = c.second().is("uncommitted");
             modes.isolation = Some(isolation(&mut c)?);
         } else if c.eat_phrase(&["read", "only"]) {
             modes.read_only = Some(true);

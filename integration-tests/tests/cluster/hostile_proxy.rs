@@ -111,6 +111,7 @@ async fn only_what_is_signed_commits() {
     take_notes(&cluster, &[]).await;
 
     nothing_follows_the_seal(&cluster, &proxy).await;
+    only_database_commands_run_outside_a_transaction(&cluster, &proxy).await;
     a_false_clock_is_refused(&cluster, &proxy).await;
     cluster.assert_identical().await;
 }
@@ -127,6 +128,15 @@ async fn nothing_follows_the_seal(cluster: &Cluster, proxy: &TestProxy) {
     wait_for_dropped(cluster, signed.coordinator(), before + 1).await;
     take_notes(cluster, &[]).await;
     cluster.assert_everywhere("SELECT to_regrole('late')", &["NULL"]).await;
+}
+
+async fn only_database_commands_run_outside_a_transaction(cluster: &Cluster, proxy: &TestProxy) {
+    let ordered = |sql| Step::Ordered(statement(sql));
+    let mut disguised = ran(proxy, [ordered("DROP DATABASE IF EXISTS none"), Step::Seal]).await;
+    let mut record = disguised.record();
+    record.steps[0].0 = ordered("CREATE ROLE unverified");
+    assert!(!commits(&mut disguised, proxy.sign(record)).await);
+    cluster.assert_everywhere("SELECT to_regrole('unverified')", &["NULL"]).await;
 }
 
 async fn a_false_clock_is_refused(cluster: &Cluster, proxy: &TestProxy) {

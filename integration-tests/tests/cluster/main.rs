@@ -2,12 +2,16 @@
 //! the limit on running clusters.
 #![cfg(test)]
 
+mod clients;
+mod determinism;
 mod dev;
 mod hostile_proxy;
 mod isolation;
+mod large;
 mod lint;
 mod login;
 mod pgbench;
 mod protocol;
 mod readme;
+mod sessions;
 mod tamper;

@@ -274,15 +274,11 @@ async fn every_replica_stores_the_same_true_time(cluster: &Cluster) {
 async fn what_is_not_built_says_so(cluster: &Cluster) {
     let client = cluster.connect().await;
     for sql in [
-        "LISTEN news",
-        "CREATE TEMPORARY TABLE scratch (id int)",
-        "CREATE TABLE pg_temp.scratch (id int)",
-        "SELECT 1 AS id INTO TEMP scratch",
-        "DO $$BEGIN EXECUTE 'CREATE TE' || 'MP TABLE scratch (id int)'; END$$",
+        "CREATE TYPE pg_temp.brief AS ENUM (); CREATE TABLE lasting (a pg_temp.brief)",
+        "CREATE TEMP TABLE child () INHERITS (times)",
         "SELECT lo_create(0)",
         "SELECT lo_from_bytea(0, 'data')",
-        "SELECT pg_advisory_lock(1)",
-        "CREATE DATABASE another",
+        "CREATE DATABASE another TEMPLATE postgres",
         "BEGIN; PREPARE TRANSACTION 'later'",
     ] {
         let error = fails(&client, sql, "0A000").await;

@@ -47,6 +47,41 @@ fn two_transactions_commit_together_only_if_the_same_replicas_held_both() {
     assert_eq!(fixture.certify(greedy), Err(Ignored::Quorum));
 }
 
+/// The coordinator's vote on two transactions, and those of two followers that replayed in turn.
+fn replayed_in_turn(fixture: &Fixture, tickets: [Ticket; 2]) -> Certificate {
+    let header = fixture.header(&tickets, true);
+    let verdicts = (0..).zip([Matched, Verdict::MatchedInTurn, Verdict::MatchedInTurn]);
+    let votes = verdicts.map(|(id, verdict)| fixture.vote(id, &header, vec![verdict; 2]));
+    Certificate::decide(&fixture.cluster, header.clone(), votes.collect())
+}
+
+#[test]
+fn what_was_replayed_in_turn_commits_only_as_a_whole() {
+    let mut fixture = Fixture::new(4);
+    let tickets = [fixture.ticket(1), fixture.ticket(2)];
+    let whole = replayed_in_turn(&fixture, tickets);
+    let dirty_read = vec![Decision::Reject, Decision::Commit];
+    let part = Certificate { decisions: dirty_read, ..whole.clone() };
+    assert_eq!(fixture.certify(part), Err(Ignored::Quorum));
+    fixture.certify(whole).unwrap();
+    let committed = Some(Outcome::Committed(Position(1)));
+    assert_eq!(
+        tickets.map(|ticket| fixture.history.outcome(&ticket)),
+        [committed.clone(), committed]
+    );
+}
+
+#[test]
+fn an_abort_leaves_undecided_what_was_replayed_in_turn_with_it() {
+    let mut fixture = Fixture::new(4);
+    let [first, second] = [fixture.ticket(1), fixture.ticket(2)];
+    let certificate = replayed_in_turn(&fixture, [first, second]);
+    fixture.deliver(LogEntry::Abort(fixture.proxy.sign(fixture.cluster.id, first))).unwrap();
+    fixture.certify(certificate).unwrap();
+    assert_eq!(fixture.history.outcome(&first), Some(Outcome::Failed(Failure::Lapsed)));
+    assert!(fixture.history.admits(&second));
+}
+
 #[test]
 fn a_certificate_of_an_old_parent_or_epoch_is_ignored() {
     let mut fixture = Fixture::new(4);

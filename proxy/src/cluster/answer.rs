@@ -10,7 +10,7 @@ use pgbft_frames::{
     Frame, Report, Spool, SpoolWriter,
     digest::ReplyHasher,
     put_string,
-    reply::{Change, FRAME_BYTES_MAX},
+    reply::{Change, FRAME_BYTES_MAX, OPAQUE_TYPES_TAG},
 };
 use pgbft_protocol::{Digest, Done, Expect, Order, Position};
 
@@ -132,7 +132,7 @@ impl Collector {
                 b'D' | b'd' => self.body.write(frame.bytes())?,
                 // Only the fields that were hashed.
                 b'N' => self.body.write(Report::parse(&frame).frame(b'N').bytes())?,
-                b'c' => {}
+                b'c' | OPAQUE_TYPES_TAG => {}
                 b'C' | b'I' => answer.end = End::Complete(frame),
                 b'E' => answer.end = End::Error(Report::parse(&frame)),
                 b'S' => {

@@ -2,6 +2,8 @@
 
 mod answer;
 mod credentials;
+mod lease;
+mod listen;
 mod pin;
 mod read;
 mod round;
@@ -14,6 +16,8 @@ use std::{
 };
 
 pub use answer::{Answer, End};
+pub use lease::Lease;
+pub use listen::{Delivery, Listener};
 use parking_lot::Mutex;
 use pgbft_frames::Report;
 use pgbft_protocol::{Cluster, Epoch, Position, ReplicaId, Request, Roster, SecretKey, View};
@@ -21,7 +25,7 @@ use pgbft_transport::{Endpoint, Links};
 pub use pin::Pin;
 pub use read::Read;
 use tokio::time::timeout;
-pub use write::{Interrupted, Script, Writer};
+pub use write::{Committed, Interrupted, Script, Writer};
 
 use crate::{errors, metrics::Metrics};
 
@@ -138,7 +142,7 @@ impl Replicas {
         }
     }
 
-    async fn roster_becomes(&self, wanted: impl Fn(&Roster) -> bool) {
+    pub async fn roster_becomes(&self, wanted: impl Fn(&Roster) -> bool) {
         let _ = self
             .links
             .views()

@@ -12,7 +12,9 @@ use std::{
 
 use bytes::Bytes;
 use pgbft_frames::{Report, reply::Column};
-use pgbft_protocol::{At, Clock, Cluster, Context, Order, ReplicaId, Request, Roster, Statement};
+use pgbft_protocol::{
+    At, Clock, Cluster, Context, Order, ReplicaId, Request, Roster, SESSION_LOST, Statement,
+};
 
 use super::{
     Answer, Pin, Replicas,
@@ -32,8 +34,8 @@ const SPOT_CHECK_INTERVAL: Duration = Duration::from_millis(50);
 const SPOT_CHECK_BURST: u32 = 100;
 const ORDERED_ATTEMPTS_MAX: usize = 3;
 
-/// Rewrites a statement to order its rows totally, given its columns.
-pub type TieBreaker<'a> = &'a (dyn Fn(&[Column]) -> Option<Bytes> + Sync);
+/// Rewrites a statement to order its rows totally, given its columns. The first that is valid is used.
+pub type TieBreaker<'a> = &'a (dyn Fn(&[Column]) -> Vec<Bytes> + Sync);
 
 pub struct Read<'a> {
     pub context: &'a Context,
@@ -76,6 +78,7 @@ impl<'a> Read<'a> {
     pub fn plain(context: &'a Context, statement: Statement) -> Self {
         Self { context, snapshot: None, clock: None, statement, break_ties: None, blameless: true }
     }
+
     fn request(&self, at: At, rows: bool) -> Request {
         let (context, statement) = (self.context.clone(), self.statement.clone());
         Request::Read { context, at, clock: self.clock, statement, rows }
@@ -89,12 +92,13 @@ impl Replicas {
             return Ok(answer);
         }
         if let Some(break_ties) = read.break_ties {
-            let statement = Statement { arguments: None, ..read.statement.clone() };
-            let mut describe = Read { statement, break_ties: None, ..*read };
-            let description = Box::pin(self.read(&mut describe)).await?.description;
+            let description = self.describe(read, read.statement.sql.clone()).await?.description;
             let columns = description.and_then(|frame| Column::parse_all(&frame).ok());
-            if let Some(sql) = columns.and_then(|columns| break_ties(&columns)) {
-                read.statement.sql = sql;
+            for sql in columns.iter().flat_map(|columns| break_ties(columns)) {
+                if self.describe(read, sql.clone()).await?.error().is_none() {
+                    read.statement.sql = sql;
+                    break;
+                }
             }
         }
         if let Some(answer) = self.read_quickly(read).await {
@@ -125,8 +129,13 @@ impl Replicas {
         }
     }
 
+    async fn describe(self: &Arc<Self>, read: &Read<'_>, sql: Bytes) -> Result<Answer, Report> {
+        let statement = Statement { sql, arguments: None, ..read.statement.clone() };
+        Box::pin(self.read(&mut Read { statement, break_ties: None, ..*read })).await
+    }
+
     /// The followers to ask: those in good standing, taking turns.
-    fn followers(&self, roster: &Roster) -> Vec<ReplicaId> {
+    fn followers(&self, roster: &Roster, worth_checking: bool) -> Vec<ReplicaId> {
         let (views, now, mut readers) = (self.links.views(), Instant::now(), self.readers.lock());
         let views = views.borrow();
         let up = |id: &ReplicaId| views[id.index()].as_ref().is_some_and(|view| !view.catching_up);
@@ -139,7 +148,7 @@ impl Replicas {
             |id: &ReplicaId| roster.suspects.contains(id) || readers.slow_until[id.index()] > now;
         followers.sort_by_key(doubtful);
         let sound = followers.iter().filter(|id| !doubtful(id)).count();
-        let wanted = if readers.spot_check(now) { sound } else { 0 };
+        let wanted = if worth_checking && readers.spot_check(now) { sound } else { 0 };
         followers.truncate(wanted.max(self.cluster.faults()));
         followers
     }
@@ -151,7 +160,7 @@ impl Replicas {
         let mut round = Round::new(self);
         round.ask(self, roster.coordinator, &read.request(at, true), Some(read.statement.order));
         let request = read.request(at, false);
-        self.followers(&roster)
+        self.followers(&roster, !read.blameless)
             .into_iter()
             .for_each(|follower| round.ask(self, follower, &request, None));
 
@@ -216,6 +225,11 @@ impl Replicas {
             return Err(match (failed, &round.excuse) {
                 (Some(error), _) => error.clone().severity("ERROR"),
                 _ if round.heard.len() >= cluster.quorum() => errors::different_answers(),
+                (None, Some(excuse))
+                    if excuse == SESSION_LOST && read.context.session().is_some() =>
+                {
+                    errors::session_lost()
+                }
                 (None, excuse) => {
                     errors::unavailable(excuse.as_deref().unwrap_or("They took too long."))
                 }
@@ -248,11 +262,15 @@ impl Replicas {
         })
     }
 
+    fn reads_only_catalogs(&self, round: &Round) -> bool {
+        round.heard.iter().filter(|heard| heard.answer.catalog_only).count()
+            >= self.cluster.witnesses()
+    }
+
     /// The coordinator's answer, if it belongs to one server. The proxy checks that the statement
     /// asks for such a thing, and f+1 replicas that it reads no user's table or function.
     fn server_fact(&self, read: &Read<'_>, round: &Round, roster: &Roster) -> Option<usize> {
-        let attested = round.heard.iter().filter(|heard| heard.answer.catalog_only).count()
-            >= self.cluster.witnesses();
+        let attested = self.reads_only_catalogs(round);
         let harmless = |heard: &Heard| heard.answer.catalog_only && heard.answer.changes.is_empty();
         let index = round
             .heard
@@ -266,8 +284,7 @@ impl Replicas {
         if !verified {
             self.metrics.count(Counter::UnverifiedAnswers);
         }
-        let attested = round.heard.iter().filter(|heard| heard.answer.catalog_only).count()
-            >= self.cluster.witnesses();
+        let attested = self.reads_only_catalogs(&round);
         Answer { catalog_only: attested, ..round.heard.swap_remove(chosen).answer }
     }
 

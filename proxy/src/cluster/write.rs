@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use pgbft_frames::{Report, Spool};
 use pgbft_protocol::{
     At, Blob, CHUNK_BYTES, Context, Epoch, Expect, Failure, Outcome, Position, RECORD_BYTES_MAX,
-    Record, ReplicaId, Reply, Request, Step, Ticket,
+    Record, ReplicaId, Reply, Request, SESSION_LOST, Session, Step, Ticket, TransactionId,
 };
 use pgbft_transport::Call;
 use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep};
@@ -95,6 +95,16 @@ impl Script {
     }
 }
 
+/// A record that the log has confirmed.
+#[derive(Default)]
+pub struct Committed {
+    pub id: Option<TransactionId>,
+    /// What f+1 replicas said when they ran its [`Step::Ordered`].
+    pub answer: Option<Answer>,
+    /// It had such a step, so the transaction itself was rolled back.
+    pub ordered: bool,
+}
+
 pub struct Writer {
     replicas: Arc<Replicas>,
     context: Context,
@@ -102,6 +112,11 @@ pub struct Writer {
     on_head: bool,
     pub script: Script,
     open: Option<Open>,
+    /// What the coordinator of this epoch last said of the session's advisory locks. Those outlast
+    /// a rollback, so a transaction that has touched them cannot run again.
+    pub locks: Option<(Epoch, bool)>,
+    /// The seal found temporary objects.
+    pub leaves_temporary: bool,
 }
 
 /// The transaction as one coordinator holds it. Dropping it rolls that back, unless it is signed.
@@ -111,6 +126,7 @@ struct Open {
     epoch: Epoch,
     /// The highest position that the coordinator has, by its word or by what it was asked to see.
     position: Position,
+    locks: Option<bool>,
 }
 
 impl Drop for Open {
@@ -128,7 +144,16 @@ impl Writer {
         on_head: bool,
         script: Script,
     ) -> Self {
-        Self { replicas, context, snapshot, on_head, script, open: None }
+        Self {
+            replicas,
+            context,
+            snapshot,
+            on_head,
+            script,
+            open: None,
+            locks: None,
+            leaves_temporary: false,
+        }
     }
 
     /// Runs a step on the coordinator. If that is lost, the transaction runs again on the next,
@@ -149,10 +174,11 @@ impl Writer {
         let mut reason = String::new();
         for attempt in 0..REOPENINGS_MAX {
             let answered = match self.reopen(cancel).await? {
-                Ok(mut open) => open
-                    .exchange(&self.replicas, &step, copy.clone(), cancel)
-                    .await
-                    .map(|a| (open, a)),
+                Ok(mut open) => {
+                    let answer = open.exchange(&self.replicas, &step, copy.clone(), cancel).await;
+                    self.locks = open.locks.map(|held| (open.epoch, held)).or(self.locks);
+                    answer.map(|answer| (open, answer))
+                }
                 Err(reason) => Err(reason),
             };
             match answered {
@@ -178,6 +204,10 @@ impl Writer {
                 Err(lost) => reason = lost,
             }
             tracing::debug!(?reason, attempt, "lost a transaction's coordinator");
+            let had_locks = self.context.session().is_some_and(|session| session.locks);
+            if self.locks.is_some() || (had_locks && reason == SESSION_LOST) {
+                return Err(errors::session_lost().into());
+            }
             match attempt {
                 0 => {}
                 // It may be "behind" a position that a faulty reader named, which this exposes.
@@ -187,6 +217,9 @@ impl Writer {
                 3 => self.replicas.depose().await,
                 _ => sleep(REOPEN_PAUSE * attempt).await,
             }
+        }
+        if reason == SESSION_LOST {
+            return Err(errors::session_lost().into());
         }
         Err(errors::unavailable(&format!("The coordinator gave up: {reason}")).into())
     }
@@ -203,7 +236,13 @@ impl Writer {
         let at = self.snapshot.map_or(At::Least(floor), At::Pinned);
         tracing::debug!(transaction = %call.id(), %coordinator, "opening");
         call.post(coordinator, &Request::Open { epoch, context, at, on_head: self.on_head });
-        let mut open = Open { call, coordinator, epoch, position: self.snapshot.unwrap_or(floor) };
+        let mut open = Open {
+            call,
+            coordinator,
+            epoch,
+            position: self.snapshot.unwrap_or(floor),
+            locks: None,
+        };
 
         self.script = std::mem::take(&mut self.script).without_skipped();
         let mut copies = self.script.copies.iter().peekable();
@@ -229,21 +268,25 @@ impl Writer {
 
     /// Has the replicas confirm every reply. If the last step was a seal that succeeded, that
     /// commits the transaction.
-    pub async fn certify(mut self) -> Result<(), Interrupted> {
+    pub async fn certify(mut self) -> Result<Committed, Interrupted> {
         let silent = |(step, expect): &(Step, Expect)| {
             *expect == Expect::Skip || matches!(step, Step::Tick(_))
         };
         if self.script.steps.iter().all(silent) {
-            return Ok(());
+            return Ok(Committed::default());
         }
         let mut open = self.open.take().ok_or(Interrupted::Rejected(Failure::Lapsed))?;
         let (replicas, id) = (&self.replicas, open.call.id());
         let base = replicas.known_position().min(open.position);
         let ticket = Ticket { proxy: replicas.key.public(), id, epoch: open.epoch, base };
         let Script { steps, blameless, .. } = self.script;
-        let record =
-            Record { ticket, context: self.context, snapshot: self.snapshot, blameless, steps };
+        // Naming the session makes the record go in a batch alone.
+        let session = self.context.session().filter(|s| s.temporary > 0 || self.leaves_temporary);
+        let context = self.context.with_session(session.map(|s| Session { locks: false, ..s }));
+        let record = Record { ticket, context, snapshot: self.snapshot, blameless, steps };
         let commits = record.commits();
+        let mut answers =
+            vec![None; record.ordered().map_or(0, |_| replicas.cluster.replicas.len())];
         open.call.post(
             open.coordinator,
             &Request::Commit(replicas.key.sign(replicas.cluster.id, record)),
@@ -251,7 +294,7 @@ impl Writer {
         tracing::debug!(transaction = %id, "signed");
 
         let outcome = tokio::select! {
-            outcome = open.outcome(replicas, ticket) => outcome,
+            outcome = open.outcome(replicas, ticket, &mut answers) => outcome,
             () = replicas.outage() => Outcome::Forgotten,
         };
         tracing::debug!(transaction = %id, ?outcome, "decided");
@@ -262,7 +305,11 @@ impl Writer {
                 if commits {
                     replicas.metrics.count(Counter::Commits);
                 }
-                Ok(())
+                Ok(Committed {
+                    id: Some(id),
+                    answer: agreed_answer(&answers, replicas).cloned(),
+                    ordered: !answers.is_empty(),
+                })
             }
             Outcome::Failed(failure) => {
                 if !matches!(failure, Failure::Nondeterministic { .. }) {
@@ -289,6 +336,7 @@ impl Open {
         cancel: &Cancel,
     ) -> Result<Answer, String> {
         let (coordinator, epoch, call) = (self.coordinator, self.epoch, &mut self.call);
+        let locks = &mut self.locks;
         let exchange = async {
             let mut copy = copy.unwrap_or_default();
             while let Some(chunk) = copy.next(CHUNK_BYTES).map_err(|error| error.to_string())? {
@@ -317,6 +365,7 @@ impl Open {
                     Reply::Done(done) => {
                         return collector.finish(&done).map_err(|error| error.to_string());
                     }
+                    Reply::Locks(held) => *locks = Some(held),
                     Reply::Unavailable(reason) => return Err(reason),
                     _ => return Err("it sent something other than a reply".into()),
                 }
@@ -332,7 +381,13 @@ impl Open {
     }
 
     /// Only the log can end a signed record, so this never takes one replica's word for a failure.
-    async fn outcome(&mut self, replicas: &Replicas, ticket: Ticket) -> Outcome {
+    /// `answers` has a place for each replica if the record runs a statement at commit.
+    async fn outcome(
+        &mut self,
+        replicas: &Replicas,
+        ticket: Ticket,
+        answers: &mut [Option<Answer>],
+    ) -> Outcome {
         let (cluster, mut abort) = (&replicas.cluster, None);
         let mut outcomes: Vec<Option<Outcome>> = vec![None; cluster.replicas.len()];
         let (mut asks, mut asked) = (interval_at(Instant::now() + ASK_INTERVAL, ASK_INTERVAL), 0);
@@ -341,6 +396,9 @@ impl Open {
             tokio::select! {
                 (replica, reply) = self.call.next() => match reply {
                     Reply::Outcome(outcome) => outcomes[replica.index()] = Some(outcome),
+                    Reply::Done(done) if let Some(answer) = answers.get_mut(replica.index()) => {
+                        *answer = Collector::new(replicas, Default::default()).finish(&done).ok();
+                    }
                     _ if replica == self.coordinator && abort.is_none() => {
                         abort = Some(Request::Abort(replicas.key.sign(cluster.id, ticket)));
                         abort.iter().for_each(|abort| replicas.tell_all(abort));
@@ -362,11 +420,22 @@ impl Open {
                 && replicas
                     .roster()
                     .is_none_or(|roster| outcomes[roster.coordinator.index()].is_none());
-            if !coordinator_lags {
+            let unanswered = matches!(agreed, Outcome::Committed(_))
+                && !answers.is_empty()
+                && agreed_answer(answers, replicas).is_none()
+                && outcomes.iter().flatten().count() < cluster.quorum();
+            if !coordinator_lags && !unanswered {
                 return agreed;
             }
         }
     }
+}
+
+fn agreed_answer<'a>(answers: &'a [Option<Answer>], replicas: &Replicas) -> Option<&'a Answer> {
+    let all = || answers.iter().flatten();
+    all().find(|answer| {
+        all().filter(|other| other.digest == answer.digest).count() >= replicas.cluster.witnesses()
+    })
 }
 
 /// The outcome that `witnesses` replicas report.

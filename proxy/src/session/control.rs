@@ -1,5 +1,7 @@
 //! Transaction control, which the proxy carries out itself: replicas refuse it from clients.
 
+use std::sync::Arc;
+
 use pgbft_frames::Report;
 use pgbft_protocol::Isolation;
 use pgbft_sql::Modes;
@@ -8,6 +10,7 @@ use super::{Session, Stop, query::Query, transaction::Savepoint};
 use crate::{cluster::Answer, errors};
 
 const SAVEPOINTS_BYTES_MAX: usize = 32 << 20;
+const CHANNEL_BYTES: usize = 128;
 
 impl Session {
     pub(super) fn begin(&mut self, modes: Modes, start: bool) -> Result<Answer, Stop> {
@@ -40,6 +43,9 @@ impl Session {
         if let Some(isolation) = isolation.filter(|isolation| *isolation != modes.isolation) {
             too_late("SET TRANSACTION ISOLATION LEVEL")?;
             modes.isolation = isolation;
+        }
+        if isolation.is_some() {
+            modes.uncommitted = wanted.uncommitted;
         }
         if let Some(deferrable) = wanted.deferrable {
             too_late("SET TRANSACTION [NOT] DEFERRABLE")?;
@@ -75,7 +81,7 @@ impl Session {
             return Err(errors::needs_block(&format!("{tag} AND CHAIN")).into());
         }
         match (commit, explicit) {
-            (true, _) => self.commit().await?,
+            (true, _) => drop(self.commit().await?),
             (false, true) => self.finish(false),
             (false, false) => self.abort().await?,
         }
@@ -95,17 +101,28 @@ impl Session {
             return Err(errors::needs_block("SAVEPOINT").into());
         }
         let settings = self.state.settings.clone();
-        let last = self.transaction().savepoints.last();
+        let transaction = self.transaction();
+        let last = transaction.savepoints.last();
+        let same_channels =
+            last.is_some_and(|last| Arc::ptr_eq(&last.channels, &transaction.channels));
+        let channels = if same_channels { 0 } else { transaction.channels.len() };
         let shared = last.is_some_and(|last| last.settings.is_shared_with(&settings));
         let own = size_of::<Savepoint>() + name.len() + if shared { 0 } else { settings.bytes() };
+        let own = own + channels * CHANNEL_BYTES;
         let bytes = last.map_or(0, |last| last.bytes) + own;
         if bytes > SAVEPOINTS_BYTES_MAX {
             return Err(errors::too_many("savepoints").into());
         }
         let answer = self.mirror_command(query.sql.clone(), "SAVEPOINT").await?;
         let transaction = self.transaction();
-        let read_only = transaction.modes.read_only;
-        transaction.savepoints.push(Savepoint { name: name.into(), settings, read_only, bytes });
+        let (read_only, channels) = (transaction.modes.read_only, transaction.channels.clone());
+        transaction.savepoints.push(Savepoint {
+            name: name.into(),
+            settings,
+            read_only,
+            channels,
+            bytes,
+        });
         Ok(answer)
     }
 
@@ -121,7 +138,9 @@ impl Session {
     pub(super) async fn release(&mut self, query: &Query, name: &[u8]) -> Result<Answer, Stop> {
         let index = self.find_savepoint("RELEASE SAVEPOINT", name)?;
         let answer = self.mirror_command(query.sql.clone(), "RELEASE").await?;
-        self.transaction().savepoints.truncate(index);
+        let transaction = self.transaction();
+        transaction.modes.read_only = transaction.savepoints[index].read_only;
+        transaction.savepoints.truncate(index);
         self.state.portals.retain(|portal| {
             portal.depth = portal.depth.min(index);
             true
@@ -134,7 +153,8 @@ impl Session {
         let answer = self.mirror_command(query.sql.clone(), "ROLLBACK").await?;
         let transaction = self.transaction();
         transaction.savepoints.truncate(index + 1);
-        let Savepoint { settings, read_only, .. } = &transaction.savepoints[index];
+        let Savepoint { settings, read_only, channels, .. } = &transaction.savepoints[index];
+        transaction.channels = channels.clone();
         (transaction.failed, transaction.modes.read_only) = (false, *read_only);
         // A statement clock that was set after the savepoint is undone with it.
         transaction.must_tick |= transaction.tick != transaction.clock;

@@ -5,17 +5,12 @@ use std::{sync::Arc, time::SystemTime};
 use bytes::{BufMut, Bytes, BytesMut};
 use pgbft_frames::{
     Frame, Spool, put_value,
-    reply::{Change, Column},
+    reply::{Change, Column, FIRST_USER_OID, OPAQUE_TYPES_WATCH, RECORD_OIDS},
 };
 use pgbft_protocol::{Clock, Expect, Isolation, Statement, Step};
 use pgbft_sql::Kind;
 
-use super::{
-    Session, Stop,
-    query::{Query, without_internals},
-    settings::IS_SUPERUSER,
-    state::{Prepared, State},
-};
+use super::{Session, Stop, query::Query, settings::IS_SUPERUSER, state::Prepared};
 use crate::{
     client::Arguments,
     cluster::{Answer, End, Read},
@@ -41,7 +36,13 @@ impl Session {
         self.refuse_if_failed(query)?;
         let first = !std::mem::replace(&mut self.transaction().started, true);
         let top_level = alone && first && !self.in_block();
-        let statement = query.statement(Some(arguments.bytes.clone()));
+        let mut statement = query.statement(Some(arguments.bytes.clone()));
+        let description = prepared.description.as_ref().map(|(_, rows)| rows);
+        if may_hold_type_oids(arguments, description)
+            && matches!(query.kind(), Kind::Read | Kind::Write)
+        {
+            statement.watch.push(OPAQUE_TYPES_WATCH.into());
+        }
         let outside_block = |answer: Answer, command: &str| match top_level {
             true => answer.with_notice(&errors::needs_block(command).severity("WARNING")),
             false => answer,
@@ -75,10 +76,17 @@ impl Session {
                 return Err(errors::refuses_block("DISCARD ALL").into());
             }
             Kind::DiscardAll => {
-                self.state = State::default();
+                (self.state, self.personal) = Default::default();
+                self.unlisten(None);
+                self.journal = None;
                 Answer::tag("DISCARD ALL")
             }
-            Kind::DiscardOther => self.ask(query, statement).await?,
+            Kind::DiscardOther => {
+                if query.text.to_ascii_lowercase().windows(9).any(|word| word == b"sequences") {
+                    self.personal.forget_currvals();
+                }
+                self.read_or_write(query, statement, None).await?
+            }
             Kind::Prepare { name } => self.prepare(query, statement, name).await?,
             Kind::Execute { name } => {
                 let (inner, statement) = self.executing(name, statement)?;
@@ -98,12 +106,10 @@ impl Session {
                 Answer::tag("DEALLOCATE")
             }
             Kind::Declare { .. } | Kind::Fetch { .. } | Kind::Close(_) => {
-                self.cursor_command(prepared, arguments, top_level).await?
+                Box::pin(self.cursor_command(prepared, arguments, top_level)).await?
             }
-            Kind::Listen(_) => {
-                return Err(errors::unsupported("LISTEN", "Poll a table instead.").into());
-            }
-            Kind::Unlisten(_) => Answer::tag("UNLISTEN"),
+            Kind::Listen(channel) => self.listen(channel)?,
+            Kind::Unlisten(channel) => self.unlisten(channel.as_deref()),
             Kind::Write
                 if top_level
                     && pgbft_sql::first_word(&query.sql).is_some_and(|word| word == "lock") =>
@@ -115,14 +121,10 @@ impl Session {
                 self.registration.cancel.or_else(self.replicas.maintain(context, statement)).await?
             }
             Kind::Read | Kind::Write | Kind::Maintenance => {
-                let description = prepared.description.as_ref().map(|(_, rows)| rows);
                 self.read_or_write(query, statement, description).await?
             }
-            Kind::CopyIn => self.copy_in(prepared, arguments, first).await?,
-            Kind::Database => {
-                let hint = "Use the database \"postgres\", with a schema for each application.";
-                return Err(errors::unsupported("CREATE DATABASE or DROP DATABASE", hint).into());
-            }
+            Kind::CopyIn => Box::pin(self.copy_in(prepared, arguments, first)).await?,
+            Kind::Database => Box::pin(self.database_command(query, top_level)).await?,
             Kind::Malformed => match self.ask(query, query.statement(None)).await? {
                 failed if failed.error().is_some() => failed,
                 _ => {
@@ -162,12 +164,14 @@ impl Session {
         }
     }
 
-    /// Has a quorum parse `sql` as it is, apart from the transaction.
-    pub(super) async fn describe_text(&mut self, sql: &Bytes) -> Result<Answer, Stop> {
-        let context = self.context(&self.state.settings.clone());
-        let statement = Statement { sql: sql.clone(), ..Statement::default() };
+    /// Has a quorum parse a statement as it is, apart from the transaction.
+    pub(super) async fn describe_apart(&mut self, statement: Statement) -> Result<Answer, Stop> {
+        // The session's own connection is busy while its transaction is open on the coordinator.
+        let busy = self.transaction().writer.is_some();
+        let session = self.personal.for_reading().filter(|_| !busy);
+        let context = self.context(&self.state.settings.clone()).with_session(session);
         let mut read = Read::plain(&context, statement);
-        Ok(self.registration.cancel.or_else(self.replicas.read(&mut read)).await?)
+        Ok(self.registration.cancel.or_else(Box::pin(self.replicas.read(&mut read))).await?)
     }
 
     /// `description` is the statement's RowDescription, if that is known.
@@ -199,6 +203,7 @@ impl Session {
             }
         }
         // The client sees this answer before it is verified, so ties are broken beforehand.
+        let mut columns = Vec::new();
         if query.may_tie() {
             let described = match description {
                 Some(description) => Some(description.clone()),
@@ -207,30 +212,50 @@ impl Session {
                     described => described.description,
                 },
             };
-            let columns = described.and_then(|frame| Column::parse_all(&frame).ok());
-            statement.sql =
-                columns.and_then(|columns| query.break_ties(&columns)).unwrap_or(statement.sql);
+            columns =
+                described.and_then(|frame| Column::parse_all(&frame).ok()).unwrap_or_default();
+            statement.sql = query.break_ties(&columns).unwrap_or(statement.sql);
+        }
+        self.transaction().reorderable |= query.may_depend_on_order();
+        if self.orders_rows
+            && let Some(sql) = query.order_within(&columns)
+        {
+            let ordered = Statement { sql, arguments: None, ..statement.clone() };
+            if self.describe_apart(ordered.clone()).await?.error().is_none() {
+                statement.sql = ordered.sql;
+            }
         }
         self.write_statement(query, statement, None).await
     }
 
     async fn read(&mut self, query: &Query, statement: Statement) -> Result<Answer, Stop> {
-        let context = self.context(&self.state.settings.clone());
+        let mut context = self.context(&self.state.settings.clone());
+        context.settings.extend(self.personal.currvals().filter(|_| query.analysis.reads_currval));
         let (transaction, runs) = (self.transaction(), statement.arguments.is_some());
         // Reads of one transaction share its seed, and differ in this.
         let clock = runs.then(|| transaction.next_tick());
         let (pin, serializable) =
             (transaction.pin.clone(), transaction.modes.isolation == Isolation::Serializable);
-        let break_ties = |columns: &[Column]| query.break_ties(columns);
+        let break_ties = |columns: &[Column]| {
+            let sequence =
+                pgbft_sql::with_agreed_sequence(&query.text, query.dialect).map(Bytes::from);
+            [sequence, query.order_within(columns), query.break_ties(columns)]
+                .into_iter()
+                .flatten()
+                .collect()
+        };
         let mut read = Read {
             context: &context,
             snapshot: pin.as_deref(),
             clock,
             statement,
-            break_ties: (runs && query.may_tie()).then_some(&break_ties),
+            break_ties: (runs
+                && (query.may_tie() || query.analysis.order_sensitive || query.analysis.varies))
+                .then_some(&break_ties),
             blameless: query.is_blameless(),
         };
-        let answer = self.registration.cancel.or_else(self.replicas.read(&mut read)).await?;
+        let answer =
+            self.registration.cancel.or_else(Box::pin(self.replicas.read(&mut read))).await?;
 
         let (statement, expect) = (read.statement, answer.expect());
         let data =
@@ -239,6 +264,7 @@ impl Session {
         if let Some(clock) = clock.filter(|_| serializable && data && ran) {
             // It must still hold just before the transaction commits.
             self.mirror(Step::Tick(clock), &Answer::default()).await?;
+            self.give_currvals(query).await?;
             let script = &mut self.transaction().script;
             script.blameless |= query.is_blameless();
             script.note(Step::Run(Statement { reusable: false, ..statement }), expect);
@@ -265,6 +291,9 @@ impl Session {
             let tick = Step::Tick(transaction.next_tick());
             self.write_quietly(tick).await?;
         }
+        if runs {
+            self.give_currvals(query).await?;
+        }
         let answer = self.write(Step::Run(statement), copy).await?;
         let transaction = self.transaction();
         let verb = answer.command().split(|byte| *byte == b' ').next().unwrap_or_default();
@@ -278,18 +307,23 @@ impl Session {
         self.absorb(query, answer)
     }
 
+    async fn give_currvals(&mut self, query: &Query) -> Result<(), Stop> {
+        match self.personal.currvals().filter(|_| query.analysis.reads_currval) {
+            Some(setting) => Box::pin(self.mirror(Step::Set(setting), &Answer::default())).await,
+            None => Ok(()),
+        }
+    }
+
     /// Takes in what a statement did to the session.
     fn absorb(&mut self, query: &Query, mut answer: Answer) -> Result<Answer, Stop> {
         if let End::Error(error) = answer.end {
-            return Ok(Answer {
-                end: End::Error(query.localise(without_internals(error))),
-                ..answer
-            });
+            return Ok(Answer { end: End::Error(query.localise(error)), ..answer });
         }
         let local =
             matches!(query.kind(), Kind::Set { local: true, .. } | Kind::Reset { local: true, .. });
         for change in std::mem::take(&mut answer.changes) {
             self.transaction().pristine = false;
+            self.note_setting(&change.setting.name);
             self.state.settings.set(Change { local: change.local || local, ..change })?;
         }
         Ok(answer)
@@ -335,6 +369,7 @@ impl Session {
     fn show_mode(&mut self, name: &str, arguments: &Arguments) -> Option<Answer> {
         let (modes, switch) = (self.transaction().modes, |on: bool| if on { "on" } else { "off" });
         let value = match (name, modes.isolation) {
+            ("transaction_isolation", _) if modes.uncommitted => "read uncommitted",
             ("transaction_isolation", Isolation::ReadCommitted) => "read committed",
             ("transaction_isolation", Isolation::RepeatableRead) => "repeatable read",
             ("transaction_isolation", Isolation::Serializable) => "serializable",
@@ -398,4 +433,14 @@ impl Session {
             || pgbft_sql::first_word(&statement.sql).is_some_and(|word| word == "explain");
         Ok((inner, statement))
     }
+}
+
+/// Whether a result may hold a binary array or record, in which each server has its own OIDs.
+pub(super) fn may_hold_type_oids(arguments: &Arguments, description: Option<&Frame>) -> bool {
+    let composite = |column: &Column| {
+        column.type_oid >= FIRST_USER_OID || RECORD_OIDS.contains(&column.type_oid)
+    };
+    arguments.result_formats.contains(&1)
+        && description
+            .is_none_or(|frame| Column::parse_all(frame).is_ok_and(|all| all.iter().any(composite)))
 }

@@ -7,9 +7,12 @@
 mod control;
 mod copy;
 mod cursors;
+mod database;
 mod execute;
 mod extended;
+mod listen;
 mod login;
+mod personal;
 mod query;
 mod rows;
 mod settings;
@@ -23,7 +26,8 @@ use pgbft_frames::{Frame, Report, Spool};
 use pgbft_protocol::{CHUNK_BYTES, Failure, Login};
 
 use self::{
-    extended::Owed, query::Query, settings::Defaults, state::State, transaction::Transaction,
+    extended::Owed, listen::Listening, personal::Personal, query::Query, settings::Defaults,
+    state::State, transaction::Transaction,
 };
 use crate::{
     client::{Client, Clients, Ended, Message, Output, Registration},
@@ -67,10 +71,14 @@ pub async fn serve(replicas: Arc<Replicas>, clients: Arc<Clients>, mut client: C
         attempts: 0,
         owed: Owed::default(),
         skipping: false,
+        personal: Personal::default(),
+        defined: Vec::new(),
+        listening: Listening::default(),
+        orders_rows: false,
     };
     let Err(ended) = session.run().await;
     // The transaction ends first, since the goodbye may take a while.
-    session.transaction = None;
+    (session.transaction, session.personal) = (None, Personal::default());
     session.client.close(ended).await;
 }
 
@@ -139,6 +147,12 @@ struct Session {
     owed: Owed,
     /// After an error, everything is ignored up to the next Sync or the end of the Query.
     skipping: bool,
+    personal: Personal,
+    /// The custom settings that it has named.
+    defined: Vec<String>,
+    listening: Listening,
+    /// A transaction has been rejected, perhaps over the order of rows, and none has committed since.
+    orders_rows: bool,
 }
 
 impl Session {
@@ -156,6 +170,7 @@ impl Session {
                 continue;
             }
             self.skipping = false;
+            self.check_locks().await?;
             if self.transaction.is_none() {
                 self.start_journal();
             }
@@ -167,6 +182,11 @@ impl Session {
             while let Err(stop) = result {
                 result = match stop {
                     Stop::Ended(ended) => return Err(ended),
+                    Stop::Interrupted(Interrupted::Error(error))
+                        if error == errors::session_lost() =>
+                    {
+                        return Err(Ended::Fatal(error));
+                    }
                     Stop::Interrupted(Interrupted::Error(error)) => self.fail(error, &item).await,
                     Stop::Interrupted(Interrupted::Rejected(failure)) => {
                         self.retry(failure, &item).await
@@ -190,11 +210,34 @@ impl Session {
                     self.queue.push_back((Item::Message(message), length));
                 }
                 Ok(None) if awaited => break,
-                Ok(None) => self.client.fill().await?,
+                Ok(None) => self.wait_for_client().await?,
                 Err(ended) => return Err(ended),
             }
         }
         Ok(())
+    }
+
+    /// Meanwhile passes on notifications, and ends the session if its advisory locks are lost.
+    async fn wait_for_client(&mut self) -> Result<(), Ended> {
+        let (locks, due, replicas) = (self.personal.locks, self.personal.locks_due, &self.replicas);
+        let doubt = async {
+            let Some(epoch) = locks else { return std::future::pending().await };
+            let rotated = replicas.roster_becomes(|roster| roster.epoch > epoch);
+            tokio::time::timeout_at(due, rotated).await.is_ok()
+        };
+        tokio::select! {
+            biased;
+            rotated = doubt => match rotated {
+                true => Err(Ended::Fatal(errors::session_lost())),
+                false => self.check_locks().await,
+            },
+            filled = self.client.fill() => filled,
+            delivery = self.listening.next(), if self.transaction.is_none() => {
+                self.deliver(delivery)?;
+                self.deliver_waiting()?;
+                self.flush().await
+            }
+        }
     }
 
     async fn handle(&mut self, item: &Item) -> Result<(), Stop> {
@@ -253,6 +296,7 @@ impl Session {
     }
 
     async fn ready(&mut self) -> Result<(), Ended> {
+        self.deliver_waiting()?;
         self.defaults.report(&self.state.settings, &mut self.output);
         let status = self.transaction.as_ref().map_or(b'I', Transaction::status);
         self.output.frame(&Frame::new(b'Z', &[status]));
@@ -307,6 +351,12 @@ impl Session {
 
     /// Runs the transaction again if the client has seen none of it, or else fails it.
     async fn retry(&mut self, failure: Failure, item: &Item) -> Result<(), Stop> {
+        let reorderable = self.transaction.as_ref().is_some_and(|open| open.reorderable);
+        // The first tries of a statement that is retried unseen may merely have been overtaken.
+        let persistent = self.journal.is_none()
+            || self.attempts >= ATTEMPTS_BEFORE_PAUSING
+            || !matches!(failure, Failure::Overtaken | Failure::Lapsed);
+        let reorders = reorderable && persistent && !std::mem::replace(&mut self.orders_rows, true);
         let Some(journal) = self.journal.take() else {
             if !self.in_block() {
                 // Nothing vouches for what is still withheld.
@@ -322,7 +372,7 @@ impl Session {
         tracing::debug!(?failure, attempts = self.attempts, "a transaction was rejected");
 
         let error = match failure {
-            Failure::Nondeterministic { .. } => errors::rejected(&failure),
+            Failure::Nondeterministic { .. } if !reorders => errors::rejected(&failure),
             _ if self.attempts == ATTEMPTS_MAX => errors::rejected(&failure),
             _ if self.registration.cancel.is_requested() => errors::cancelled(),
             _ => {

@@ -89,20 +89,23 @@ impl Query {
     }
 
     pub fn break_ties(&self, columns: &[Column]) -> Option<Bytes> {
-        let sortable: Vec<bool> =
-            columns.iter().map(|column| pgbft_sql::sortable(column.type_oid)).collect();
-        pgbft_sql::with_total_order(&self.text, self.dialect, &sortable)
-            .map(|sql| Bytes::copy_from_slice(sql.bytes()))
+        let sql = pgbft_sql::with_total_order(&self.text, self.dialect, &sortable(columns))?;
+        Some(Bytes::copy_from_slice(sql.bytes()))
+    }
+
+    /// Also orders its subqueries and aggregates. The result may not be valid.
+    pub fn order_within(&self, columns: &[Column]) -> Option<Bytes> {
+        let sql = pgbft_sql::with_inner_order(&self.text, self.dialect, &sortable(columns))?;
+        Some(Bytes::copy_from_slice(sql.bytes()))
+    }
+
+    pub fn may_depend_on_order(&self) -> bool {
+        self.analysis.order_sensitive || self.analysis.stores_query
     }
 
     /// Whether correct replicas may differ on it, with the same data.
     pub fn is_blameless(&self) -> bool {
-        // What these return depends on the coordinator's other transactions.
-        let mentions =
-            |word: &[u8]| self.sql.windows(word.len()).any(|text| text.eq_ignore_ascii_case(word));
-        self.analysis.order_sensitive
-            || self.analysis.server_facts
-            || (*self.kind() == Kind::Write && (mentions(b"locked") || mentions(b"advisory")))
+        self.analysis.order_sensitive || self.analysis.server_facts || self.analysis.varies
     }
 
     /// Makes an error point into the text that the client sent.
@@ -120,17 +123,6 @@ impl Query {
     }
 }
 
-/// Drops the lines of an error's context that tell of pgbft's own functions.
-pub fn without_internals(error: Report) -> Report {
-    let Some(context) = error.get(b'W') else { return error };
-    let internal = |line: &&[u8]| {
-        line.windows(7).any(|text| text == b"pg_bft.")
-            || line.ends_with(b"\"SET CONSTRAINTS ALL IMMEDIATE\"")
-    };
-    let lines: Vec<&[u8]> =
-        context.split(|byte| *byte == b'\n').filter(|line| !internal(line)).collect();
-    match lines.join(&b'\n') {
-        context if context.is_empty() => error.without(b'W'),
-        context => error.with(b'W', context),
-    }
+fn sortable(columns: &[Column]) -> Vec<bool> {
+    columns.iter().map(|column| pgbft_sql::sortable(column.type_oid)).collect()
 }

@@ -44,7 +44,10 @@ pub struct Settings {
 impl Settings {
     pub fn set(&mut self, Change { setting, local }: Change) -> Result<(), Report> {
         // These describe one transaction, and cannot be set in another.
-        if setting.name == "seed" || setting.name.starts_with("transaction_") {
+        if setting.name == "seed"
+            || setting.name.starts_with("transaction_")
+            || setting.is_reserved()
+        {
             return Ok(());
         }
         if self.bytes() + setting.name.len() + setting.value.len() > SETTINGS_BYTES_MAX {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use pgbft_frames::Frame;
+use pgbft_protocol::Statement;
 
 use super::{Item, Session, Stop, query::Query, state::Prepared};
 use crate::{
@@ -46,7 +47,8 @@ impl Session {
     /// whole string, it reports that error, or else objects to there being several statements.
     async fn check_syntax(&mut self, sql: &Bytes) -> Result<(), Stop> {
         let fresh = self.transaction.is_none();
-        let answer = self.describe_text(sql).await;
+        let answer =
+            self.describe_apart(Statement { sql: sql.clone(), ..Statement::default() }).await;
         if fresh {
             self.transaction = None;
         }

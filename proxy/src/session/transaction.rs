@@ -12,18 +12,21 @@ use pgbft_protocol::{Clock, Context, Expect, Isolation, Order, Statement, Step};
 
 use super::{
     ATTEMPTS_BEFORE_PAUSING, Session, Stop,
-    query::without_internals,
+    listen::Channels,
+    personal::leaves_temporary,
     settings::{IS_SUPERUSER, Settings},
 };
 use crate::{
     client::Arguments,
-    cluster::{Answer, End, Pin, Script, Writer},
+    cluster::{Answer, Committed, End, Pin, Script, Writer},
     errors,
 };
 
 #[derive(Clone, Copy)]
 pub struct Modes {
     pub isolation: Isolation,
+    /// READ COMMITTED was asked for as READ UNCOMMITTED.
+    pub uncommitted: bool,
     pub read_only: bool,
     pub deferrable: bool,
 }
@@ -32,6 +35,7 @@ pub struct Savepoint {
     pub name: Vec<u8>,
     pub settings: Settings,
     pub read_only: bool,
+    pub channels: Channels,
     /// What this savepoint and those before it hold in memory.
     pub bytes: usize,
 }
@@ -59,6 +63,10 @@ pub struct Transaction {
     /// Moves into `writer` at the first write.
     pub script: Script,
     pub writer: Option<Writer>,
+    /// What the session listens to if it commits.
+    pub channels: Channels,
+    /// One of its statements may depend on the order of rows.
+    pub reorderable: bool,
 }
 
 impl Transaction {
@@ -83,6 +91,7 @@ impl Session {
     /// The open transaction; any statement begins one.
     pub(super) fn transaction(&mut self) -> &mut Transaction {
         let (defaults, settings) = (&self.defaults, &self.state.settings);
+        let channels = &self.listening.channels;
         self.transaction.get_or_insert_with(|| {
             let modes = Modes {
                 isolation: match defaults.get(settings, "default_transaction_isolation") {
@@ -90,6 +99,8 @@ impl Session {
                     b"serializable" => Isolation::Serializable,
                     _ => Isolation::ReadCommitted,
                 },
+                uncommitted: defaults.get(settings, "default_transaction_isolation")
+                    == b"read uncommitted",
                 read_only: defaults.get(settings, "default_transaction_read_only") == b"on",
                 deferrable: defaults.get(settings, "default_transaction_deferrable") == b"on",
             };
@@ -110,6 +121,8 @@ impl Session {
                 pin: None,
                 script: Script::default(),
                 writer: None,
+                channels: channels.clone(),
+                reorderable: false,
             }
         })
     }
@@ -133,6 +146,8 @@ impl Session {
             clock,
             seed,
         }
+        .with_session(self.personal.for_reading())
+        .with_defined(&self.defined)
     }
 
     /// Call before a statement that looks at data. Above READ COMMITTED, the first pins a snapshot.
@@ -157,7 +172,9 @@ impl Session {
             None => {
                 self.take_snapshot().await?;
                 let settings = self.transaction().settings_at_start.clone();
-                let (replicas, context) = (self.replicas.clone(), self.context(&settings));
+                let context =
+                    self.context(&settings).with_session(Some(self.personal.for_writing()));
+                let replicas = self.replicas.clone();
                 let on_head = self.attempts >= ATTEMPTS_BEFORE_PAUSING;
                 let transaction = self.transaction();
                 let snapshot = transaction.pin.as_ref().map(|pin| pin.position);
@@ -172,8 +189,13 @@ impl Session {
         };
         let cancel = self.registration.cancel.clone();
         let transaction = self.transaction();
-        let answer = transaction.writer.insert(writer).run(step, copy, &cancel).await?;
-        transaction.must_tick |= answer.expect() == Expect::Skip;
+        let writer = transaction.writer.insert(writer);
+        let answer = Box::pin(writer.run(step, copy, &cancel)).await;
+        if let Some((epoch, held)) = writer.locks {
+            self.note_locks(epoch, held);
+        }
+        let answer = answer?;
+        self.transaction().must_tick |= answer.expect() == Expect::Skip;
         Ok(answer)
     }
 
@@ -220,24 +242,39 @@ impl Session {
     }
 
     /// If this fails, the transaction is no longer a block, so the error ends it.
-    pub(super) async fn commit(&mut self) -> Result<(), Stop> {
+    pub(super) async fn commit(&mut self) -> Result<Committed, Stop> {
         self.transaction().explicit = false;
+        Box::pin(self.subscribe()).await?;
+        let mut committed = Committed::default();
         if self.transaction().writer.is_some() {
             let sealed = self.write(Step::Seal, None).await?;
             self.output.frames(sealed.body);
             if let End::Error(error) = sealed.end {
-                return Err(without_internals(error).into());
+                return Err(error.into());
             }
-            self.certify().await?;
+            if let Some(writer) = &mut self.transaction().writer {
+                writer.leaves_temporary = leaves_temporary(&sealed.changes);
+            }
+            committed = self.certify().await?;
+            if !committed.ordered {
+                self.note_commit(&sealed.changes);
+            }
+            committed.id.into_iter().for_each(|id| self.listening.note_commit(id));
+            self.orders_rows = false;
         }
         self.finish(true);
-        Ok(())
+        Ok(committed)
     }
 
-    async fn certify(&mut self) -> Result<(), Stop> {
-        let Some(writer) = self.transaction().writer.take() else { return Ok(()) };
+    async fn certify(&mut self) -> Result<Committed, Stop> {
+        let Some(writer) = self.transaction().writer.take() else {
+            return Ok(Committed::default());
+        };
         // Without an outcome, nothing vouches for what is withheld.
-        writer.certify().await.inspect_err(|_| self.output.take_back()).map_err(Stop::from)
+        Box::pin(writer.certify())
+            .await
+            .inspect_err(|_| self.output.take_back())
+            .map_err(Stop::from)
     }
 
     /// Follows an error. Outside a block, the error and the replies before it are verified first.
@@ -270,6 +307,7 @@ impl Session {
         self.attempts = 0;
         self.copies.clear();
         let Some(transaction) = self.transaction.take() else { return };
+        self.settle_channels(committed.then_some(transaction.channels));
         if committed {
             self.state.settings.commit();
         } else {

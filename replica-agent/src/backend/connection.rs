@@ -3,18 +3,25 @@
 //! Client SQL shares the connection with pgbft's bookkeeping, and could replace any prepared
 //! statement. So bookkeeping uses none: it calls functions by OID, through the fast path.
 
-use std::{collections::VecDeque, io, path::Path};
+use std::{
+    collections::{BTreeSet, VecDeque},
+    io,
+    path::Path,
+};
 
 use bytes::{BufMut, Bytes, BytesMut};
 use pgbft_frames::{
-    Fields, Frame, Malformed, Report, Spool, put_counted, put_frame, put_string, put_value,
+    CANCEL_REQUEST, Fields, Frame, Malformed, Report, Spool, put_counted, put_frame, put_string,
+    put_value,
 };
-use pgbft_protocol::{Digest, Login, Statement};
+use pgbft_protocol::{Digest, Login, Setting, Statement};
 
 use super::{socket::Socket, statements::Statements};
 
 const PROTOCOL_VERSION: u32 = 3 << 16;
-const CANCEL_CODE: u32 = 80_877_102;
+
+/// A connection that has seen more custom settings is not kept.
+pub const DEFINED_MAX: usize = 256;
 /// No parameters, and results as text.
 const NO_ARGUMENTS: &[u8] = &[0; 6];
 
@@ -49,6 +56,9 @@ pub enum Function {
     CheckDraws,
     Offer,
     Converge,
+    NextTurn,
+    Define,
+    OpaqueTypes,
     AssignedId,
 }
 
@@ -64,6 +74,9 @@ const FUNCTIONS: &str = "SELECT 'pg_bft.open'::pg_catalog.regproc::pg_catalog.oi
     'pg_bft.check_draws'::pg_catalog.regproc::pg_catalog.oid,
     'pg_bft.offer'::pg_catalog.regproc::pg_catalog.oid,
     'pg_bft.converge'::pg_catalog.regproc::pg_catalog.oid,
+    'pg_bft.next_turn'::pg_catalog.regproc::pg_catalog.oid,
+    'pg_bft.define'::pg_catalog.regproc::pg_catalog.oid,
+    'pg_bft.opaque_types'::pg_catalog.regproc::pg_catalog.oid,
     'pg_catalog.pg_current_xact_id_if_assigned'::pg_catalog.regproc::pg_catalog.oid";
 
 /// What a queued message is for, which tells the reader what to do with its reply.
@@ -76,6 +89,7 @@ pub enum Label {
     /// A client's statement, with its key if it is kept parsed.
     Client(Option<Digest>),
     Watch(String),
+    OpaqueTypes,
     UserReads,
     AssignedId,
 }
@@ -106,7 +120,7 @@ impl Process {
     pub async fn cancel(self, socket_path: &Path) -> Result<(), Broken> {
         let mut socket = Socket::connect(socket_path).await?;
         put_counted(socket.out(), |out| {
-            [CANCEL_CODE, self.pid, self.secret].into_iter().for_each(|word| out.put_u32(word));
+            [CANCEL_REQUEST, self.pid, self.secret].into_iter().for_each(|word| out.put_u32(word));
         });
         // The server says nothing, and hangs up once it has sent the signal.
         let _ = socket.read().await;
@@ -124,6 +138,14 @@ pub struct Connection {
     functions: Vec<u32>,
     pub statements: Statements,
     pub process: Process,
+    /// The custom settings that it has seen, and cannot forget.
+    pub defined: BTreeSet<String>,
+    /// It may hold a session's advisory locks.
+    pub holds_locks: bool,
+    /// How many commits in a row have left it temporary objects.
+    pub temporary: u64,
+    /// Whether [`next`](Self::next) returns notifications.
+    pub listens: bool,
 }
 
 impl Connection {
@@ -154,16 +176,42 @@ impl Connection {
                 _ => {}
             }
         }
-        let (owed, functions, statements) = Default::default();
-        let mut connection =
-            Self { socket, owed, skipping: false, status: b'I', functions, statements, process };
+        let mut connection = Self {
+            socket,
+            owed: VecDeque::new(),
+            skipping: false,
+            status: b'I',
+            functions: Vec::new(),
+            statements: Statements::default(),
+            process,
+            defined: BTreeSet::new(),
+            holds_locks: false,
+            temporary: 0,
+            listens: false,
+        };
         let oids = connection.query(FUNCTIONS).await?.concat();
         connection.functions = oids.iter().filter_map(|oid| oid.parse().ok()).collect();
         Ok(connection)
     }
 
+    /// Whether it holds something of one session's, so that no other may have it.
+    pub fn is_personal(&self) -> bool {
+        self.holds_locks || self.temporary > 0
+    }
+
+    /// Returns whether `name` is a custom setting that it had not seen.
+    pub fn note_setting(&mut self, name: &str) -> bool {
+        Setting::is_custom(name)
+            && self.defined.len() <= DEFINED_MAX
+            && self.defined.insert(name.to_ascii_lowercase())
+    }
+
     pub fn is_waiting(&self) -> bool {
         !self.owed.is_empty() || self.skipping
+    }
+
+    pub fn has_steps_queued(&self) -> bool {
+        self.owed.iter().any(|owed| matches!(owed, Owed::Boundary))
     }
 
     pub fn in_transaction(&self) -> bool {
@@ -288,6 +336,7 @@ impl Connection {
             }
             let frame = self.socket.read().await?;
             let last = match (frame.tag(), executes) {
+                (b'A', _) if self.listens => false,
                 // Notifications, parameter changes and CloseComplete are nobody's reply.
                 (b'A' | b'S' | b'3', _) => continue,
                 (b'Z', _) => {

@@ -1,12 +1,18 @@
 //! The agent's connections to its PostgreSQL server, and transactions on them.
 
 mod connection;
+mod context;
 mod draws;
 mod pool;
+mod raw_rows;
+mod reading;
+mod sessions;
 mod socket;
 mod statements;
 mod transaction;
 
 pub use connection::{Broken, Function};
-pub use pool::{Backend, Pool, Purpose, SUPERUSER};
-pub use transaction::{Discard, Mode, Sink, StepResult, Transaction};
+pub use pool::{Backend, LISTENERS_MAX, Pool, Purpose, SUPERUSER};
+pub use reading::{Discard, Sink, StepResult};
+pub use sessions::Owner;
+pub use transaction::{Mode, Transaction};

@@ -1,7 +1,8 @@
 //! Connections, kept by login and lent out one transaction at a time.
 //!
 //! A connection carries nothing from one transaction to the next but parsed statements: settings
-//! travel in each transaction's context. That is why any replica can take over any session.
+//! travel in each transaction's context. That is why any replica can take over any session. Only one
+//! with a session's temporary objects or advisory locks is set aside, in [`Sessions`].
 
 use std::{
     ops::{Deref, DerefMut},
@@ -15,16 +16,26 @@ use std::{
 
 use parking_lot::Mutex;
 use pgbft_frames::Report;
-use pgbft_protocol::{BATCH_TRANSACTIONS_MAX, Login, Setting};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use pgbft_protocol::{BATCH_TRANSACTIONS_MAX, Context, Login, PublicKey, SESSION_LOST, Setting};
+use tokio::{
+    sync::{OwnedSemaphorePermit, Semaphore},
+    time::timeout,
+};
 
-use super::{Broken, connection::Connection};
+use super::{
+    Broken,
+    connection::{Connection, DEFINED_MAX, Process},
+    sessions::{Owner, Seat, Sessions},
+};
 
 pub const SUPERUSER: &str = "postgres";
 /// With what is lent out, this stays under the server's `max_connections`.
 const IDLE_MAX: usize = 64;
 const IDLE_TIME_MAX: Duration = Duration::from_secs(120);
 const WAIT_MAX: Duration = Duration::from_secs(30);
+/// A session's connection is given up if what it runs outlasts this many cancels.
+const CANCELS_MAX: usize = 16;
+const CANCEL_INTERVAL: Duration = Duration::from_millis(250);
 
 /// A database's owner can change its defaults, so the agent's own connections state theirs.
 const ADMIN_OPTIONS: [(&str, &str); 11] = [
@@ -50,24 +61,35 @@ pub enum Purpose {
     Replay,
     Pin,
     Admin,
+    Listen,
 }
 
-const SHARES: [usize; 5] = [160, 64, 2 * BATCH_TRANSACTIONS_MAX, 64, 8];
+pub const LISTENERS_MAX: usize = 32;
+const SHARES: [usize; 6] = [160, 64, 2 * BATCH_TRANSACTIONS_MAX, 64, 8, LISTENERS_MAX];
 
 pub struct Pool {
     socket_path: PathBuf,
-    shares: [Arc<Semaphore>; 5],
+    shares: [Arc<Semaphore>; 6],
     /// The most recently used last.
     idle: Mutex<Vec<(Pooled, Instant)>>,
-    /// Counts schema changes, each of which outdates connections' defaults and parsed statements.
+    /// Counts schema changes, each of which outdates connections' parsed statements.
     generation: AtomicU64,
+    /// Counts the changes that outdate their defaults, or their right to have logged in.
+    defaults: AtomicU64,
+    pub sessions: Sessions,
 }
 
-struct Pooled {
+pub struct Pooled {
     connection: Connection,
     login: Login,
     generation: u64,
     defaults: u64,
+}
+
+impl Pooled {
+    pub(super) fn holds_locks(&mut self) -> bool {
+        self.connection.holds_locks && self.connection.is_quiet()
+    }
 }
 
 impl Pool {
@@ -77,6 +99,8 @@ impl Pool {
             shares: SHARES.map(|share| Arc::new(Semaphore::new(share))),
             idle: Mutex::default(),
             generation: AtomicU64::new(0),
+            defaults: AtomicU64::new(0),
+            sessions: Sessions::default(),
         })
     }
 
@@ -85,40 +109,91 @@ impl Pool {
         database: &str,
         purpose: Purpose,
     ) -> Result<Backend, Broken> {
-        let setting =
-            |(name, value): (&str, &str)| Setting { name: name.into(), value: value.into() };
-        let options = ADMIN_OPTIONS.map(setting).into();
-        self.take(&Login { database: database.into(), role: SUPERUSER.into(), options }, purpose)
-            .await
+        self.lend(&admin_login(database), &|_| true, purpose).await
     }
 
+    /// A superuser's connection that is never used for anything else.
+    pub async fn listener(
+        self: &Arc<Self>,
+        database: &str,
+        encoding: &str,
+    ) -> Result<Backend, Broken> {
+        let mut login = admin_login(database);
+        login.options.push(Setting { name: "client_encoding".into(), value: encoding.into() });
+        let mut backend = self.lend(&login, &|_| false, Purpose::Listen).await?;
+        backend.retire();
+        backend.listens = true;
+        Ok(backend)
+    }
+
+    /// A connection of no session's own.
     pub async fn take(
         self: &Arc<Self>,
-        login: &Login,
+        context: &Context,
         purpose: Purpose,
     ) -> Result<Backend, Broken> {
-        // Pins are taken on the path that applies commits, which must never wait.
-        let patience = if matches!(purpose, Purpose::Pin) { Duration::ZERO } else { WAIT_MAX };
-        let share = self.shares[purpose as usize].clone().acquire_owned();
-        let Ok(Ok(share)) = tokio::time::timeout(patience, tokio::task::unconstrained(share)).await
-        else {
-            return Err(Broken::Refused(Report::error("53300", "too many open transactions")));
-        };
-        let pooled = match self.reuse(login) {
-            Some(pooled) => pooled,
-            None => {
-                let generation = self.generation.load(Ordering::Relaxed);
-                let connection = Connection::open(&self.socket_path, login).await?;
-                Pooled { connection, login: login.clone(), generation, defaults: generation }
-            }
-        };
-        Ok(Backend { pooled: Some(pooled), pool: self.clone(), share: Some(share), reusable: true })
+        let known = |name: &String| context.defined().any(|defined| defined == name);
+        self.lend(&context.login, &|connection| connection.defined.iter().all(known), purpose).await
     }
 
-    fn reuse(&self, login: &Login) -> Option<Pooled> {
+    /// The connection of the session that `context` names, or any if that needs none.
+    pub async fn take_for(
+        self: &Arc<Self>,
+        proxy: PublicKey,
+        context: &Context,
+        purpose: Purpose,
+    ) -> Result<Backend, Broken> {
+        let Some(session) = context.session() else { return self.take(context, purpose).await };
+        let fits = |pooled: &mut Pooled| {
+            let connection = &mut pooled.connection;
+            pooled.login == context.login
+                && connection.temporary == session.temporary
+                && (connection.holds_locks || !session.locks)
+                && connection.is_quiet()
+        };
+        if let Some(mut seat) = self.sessions.seat((proxy, session.id)).await
+            && let pooled @ Some(_) = seat.take_if(fits)
+        {
+            let (pool, seat) = (self.clone(), Some(seat));
+            return Ok(Backend { pooled, pool, share: None, seat, reusable: true });
+        }
+        if session.temporary > 0 || session.locks {
+            return Err(Broken::Other(SESSION_LOST));
+        }
+        self.take(context, purpose).await
+    }
+
+    async fn lend(
+        self: &Arc<Self>,
+        login: &Login,
+        suits: &(dyn Fn(&Connection) -> bool + Sync),
+        purpose: Purpose,
+    ) -> Result<Backend, Broken> {
+        // These are taken on the path that applies commits, which must never wait.
+        let hurried = matches!(purpose, Purpose::Pin | Purpose::Listen);
+        let patience = if hurried { Duration::ZERO } else { WAIT_MAX };
+        let share = self.shares[purpose as usize].clone().acquire_owned();
+        let Ok(Ok(share)) = timeout(patience, tokio::task::unconstrained(share)).await else {
+            return Err(Broken::Refused(Report::error("53300", "too many open transactions")));
+        };
+        let pooled = match self.reuse(login, suits) {
+            Some(pooled) => pooled,
+            None => {
+                let (generation, defaults) =
+                    (self.generation(), self.defaults.load(Ordering::Relaxed));
+                let connection = Box::pin(Connection::open(&self.socket_path, login)).await?;
+                Pooled { connection, login: login.clone(), generation, defaults }
+            }
+        };
+        let (pooled, share) = (Some(pooled), Some(share));
+        Ok(Backend { pooled, pool: self.clone(), share, seat: None, reusable: true })
+    }
+
+    fn reuse(&self, login: &Login, suits: &dyn Fn(&Connection) -> bool) -> Option<Pooled> {
         let mut idle = self.idle.lock();
         loop {
-            let index = idle.iter().rposition(|(pooled, _)| pooled.login == *login)?;
+            let fits = |pooled: &Pooled| pooled.login == *login && suits(&pooled.connection);
+            let index = idle.iter().rposition(|(pooled, _)| fits(pooled))?;
             let (mut pooled, _) = idle.remove(index);
             if pooled.connection.is_quiet() {
                 return Some(pooled);
@@ -126,9 +201,15 @@ impl Pool {
         }
     }
 
-    fn keep(&self, pooled: Pooled) {
+    fn keep(&self, pooled: Pooled, seat: Option<Seat>) {
         let mut idle = self.idle.lock();
-        if pooled.defaults == self.generation.load(Ordering::Relaxed) {
+        if pooled.connection.is_personal() {
+            if let Some(mut seat) = seat {
+                *seat = Some(pooled);
+            }
+        } else if pooled.defaults == self.defaults.load(Ordering::Relaxed)
+            && pooled.connection.defined.len() <= DEFINED_MAX
+        {
             if idle.len() == IDLE_MAX {
                 idle.remove(0);
             }
@@ -136,16 +217,33 @@ impl Pool {
         }
     }
 
-    /// Call after a schema change: it may have altered a role's defaults or right to log in.
+    /// Changes with every schema change.
+    pub fn generation(&self) -> u64 {
+        self.generation.load(Ordering::Relaxed)
+    }
+
+    pub fn note_schema_change(&self) {
+        self.generation.fetch_add(1, Ordering::Relaxed);
+    }
+
+    /// Call when a role's defaults or right to log in may have changed.
     pub fn outdate(&self) {
         let mut idle = self.idle.lock();
-        self.generation.fetch_add(1, Ordering::Relaxed);
+        self.defaults.fetch_add(1, Ordering::Relaxed);
+        self.note_schema_change();
         idle.clear();
     }
 
     pub fn close_unused(&self) {
         self.idle.lock().retain(|(_, since)| since.elapsed() < IDLE_TIME_MAX);
+        self.sessions.expire();
     }
+}
+
+fn admin_login(database: &str) -> Login {
+    let setting = |(name, value): (&str, &str)| Setting { name: name.into(), value: value.into() };
+    let options = ADMIN_OPTIONS.map(setting).into();
+    Login { database: database.into(), role: SUPERUSER.into(), options }
 }
 
 /// A borrowed connection. Dropping it rolls back whatever is open.
@@ -154,6 +252,7 @@ pub struct Backend {
     pooled: Option<Pooled>,
     pool: Arc<Pool>,
     share: Option<OwnedSemaphorePermit>,
+    seat: Option<Seat>,
     reusable: bool,
 }
 
@@ -162,14 +261,15 @@ impl Backend {
         self.process.pid
     }
 
-    /// Returns what interrupts the running statement. The signal may land late, so a connection
-    /// that was interrupted must be [retired](Self::retire).
-    pub fn canceller(&self) -> impl Fn() + Send + use<> {
-        let (process, pool) = (self.process, self.pool.clone());
-        move || {
-            let pool = pool.clone();
-            spawn_if_running(async move { drop(process.cancel(&pool.socket_path).await) });
-        }
+    pub fn canceller(&self) -> Canceller {
+        Canceller(self.process, self.pool.clone())
+    }
+
+    /// Has the connection kept for `owner` while it holds anything of that session's.
+    pub fn dedicate(&mut self, owner: Owner) -> Result<(), Broken> {
+        self.seat = self.seat.take().or_else(|| self.pool.sessions.new_seat(owner));
+        let full = "too many sessions have temporary objects or advisory locks";
+        self.seat.as_ref().map(drop).ok_or_else(|| Broken::Refused(Report::error("53300", full)))
     }
 
     pub fn retire(&mut self) {
@@ -178,12 +278,21 @@ impl Backend {
 
     /// Forgets parsed statements whose result types a schema change may have altered.
     pub fn refresh(&mut self) {
-        let generation = self.pool.generation.load(Ordering::Relaxed);
+        let generation = self.pool.generation();
         if let Some(pooled) = self.pooled.as_mut().filter(|pooled| pooled.generation != generation)
         {
             pooled.generation = generation;
             pooled.connection.statements.forget_all();
         }
+    }
+}
+
+pub struct Canceller(Process, Arc<Pool>);
+
+impl Canceller {
+    /// Interrupts the running statement. Once this returns, no later one is at risk.
+    pub async fn cancel(&self) {
+        let _ = self.0.cancel(&self.1.socket_path).await;
     }
 }
 
@@ -203,24 +312,41 @@ impl DerefMut for Backend {
 
 impl Drop for Backend {
     fn drop(&mut self) {
-        if self.is_waiting() {
+        let kept = self.reusable && self.seat.is_some() && self.is_personal();
+        if self.is_waiting() && !kept {
             // Closing the socket alone would leave the statement running, with its locks.
-            return self.canceller()();
+            let canceller = self.canceller();
+            return spawn_if_running(async move { canceller.cancel().await });
         }
-        let reusable = self.reusable && self.is_quiet();
+        let reusable = kept || (self.reusable && self.is_quiet());
         let Some(mut pooled) = self.pooled.take().filter(|_| reusable) else { return };
-        if !pooled.connection.in_transaction() {
-            return self.pool.keep(pooled);
+        let (pool, share, seat) = (self.pool.clone(), self.share.take(), self.seat.take());
+        if !pooled.connection.in_transaction() && !pooled.connection.is_waiting() {
+            return pool.keep(pooled, seat);
         }
-        let (pool, share) = (self.pool.clone(), self.share.take());
         spawn_if_running(async move {
-            pooled.connection.queue_query("ROLLBACK");
-            if pooled.connection.finish().await.is_ok() {
-                pool.keep(pooled);
+            if roll_back(&mut pooled.connection, &pool.socket_path).await.is_ok() {
+                pool.keep(pooled, seat);
             }
             drop(share);
         });
     }
+}
+
+async fn roll_back(connection: &mut Connection, socket_path: &Path) -> Result<(), Broken> {
+    for cancels in 0.. {
+        if !connection.is_waiting() {
+            break;
+        }
+        match timeout(CANCEL_INTERVAL, connection.finish()).await {
+            Ok(Ok(()) | Err(Broken::Refused(_))) => {}
+            Ok(Err(broken)) => return Err(broken),
+            Err(_) if cancels >= CANCELS_MAX => return Err(Broken::Other("it cannot be stopped")),
+            Err(_) => connection.process.cancel(socket_path).await?,
+        }
+    }
+    connection.queue_query("ROLLBACK");
+    connection.finish().await
 }
 
 fn spawn_if_running(task: impl Future<Output = ()> + Send + 'static) {

@@ -6,24 +6,24 @@
 //! - no Sync lies between BEGIN and the first statements, so they are skipped if BEGIN fails, and
 //!   later ones are sent only while the server reports an open transaction.
 
-use std::{io, sync::Arc};
+use std::sync::Arc;
 
 use bytes::{BufMut, Bytes, BytesMut};
 use pgbft_frames::{
-    Frame, Report, Spool, SpoolWriter, digest::ReplyHasher, put_value, reply::Change,
+    Report, Spool, SpoolWriter, digest::ReplyHasher, put_value, reply::OPAQUE_TYPES_WATCH,
 };
 use pgbft_protocol::{
-    CHUNK_BYTES, Context, Digest, Expect, Isolation, Position, Setting, Statement, Step,
+    CHUNK_BYTES, Context, Digest, Isolation, Position, Record, Setting, Statement, Step,
 };
+use pgbft_sql::{Dialect, Kind};
 
-use super::{Backend, Broken, Function, connection::Label, draws::DrawLog, statements};
+use super::{
+    Backend, Broken, Function, Sink, StepResult, connection::Label, raw_rows, reading::Reading,
+};
 use crate::database::Database;
 
 /// Also discards what would otherwise reach the connection's next transaction.
 const COMMIT: &str = "COMMIT; SET SESSION AUTHORIZATION DEFAULT; RESET ROLE; RESET ALL; UNLISTEN *";
-/// A client can raise the notice of a draw too, but not from inside this function.
-const DRAW_CONTEXT: &[u8] = b"PL/pgSQL function pg_bft.next_value(";
-
 const REFUSE_TRANSACTION_CONTROL: &[u8] = b"DO $$BEGIN RAISE SQLSTATE '0A000' USING
     MESSAGE = 'only the cluster may begin or end a transaction'; END$$";
 
@@ -36,45 +36,6 @@ pub enum Mode {
     Apply = 3,
 }
 
-/// Takes the frames of a reply.
-pub trait Sink: Send {
-    fn frame(&mut self, frame: &Frame) -> impl Future<Output = ()> + Send;
-}
-
-/// For a reply of which only the digest is wanted.
-pub struct Discard;
-
-impl Sink for Discard {
-    async fn frame(&mut self, _: &Frame) {}
-}
-
-pub struct StepResult {
-    pub digest: Digest,
-    pub error: Option<Report>,
-    pub draws: Bytes,
-    /// The statement asked for facts about the server, and read no user's table or function.
-    pub catalog_only: bool,
-    /// Set by a seal that succeeded.
-    pub write_set: Option<Spool>,
-}
-
-impl StepResult {
-    pub fn expect(&self) -> Expect {
-        pgbft_frames::reply::expect(self.digest, self.error.as_ref())
-    }
-}
-
-/// One step's reply, as it comes in.
-struct Reading<'a, S> {
-    sink: &'a mut S,
-    hasher: ReplyHasher,
-    error: Option<Report>,
-    draws: DrawLog,
-    user_reads: Vec<Option<Bytes>>,
-    /// What the seal returned: the write set, or NULL if it is large.
-    sealed: Option<Option<Bytes>>,
-}
-
 pub struct Transaction {
     pub backend: Backend,
     database: Arc<Database>,
@@ -84,6 +45,8 @@ pub struct Transaction {
     /// The name is random, so that no client's savepoint has it.
     savepoint: String,
     started: bool,
+    /// Its seal found temporary objects.
+    pub leaves_temporary: bool,
 }
 
 impl Transaction {
@@ -138,12 +101,37 @@ impl Transaction {
         context: &Context,
         mode: Mode,
     ) -> Self {
-        let settings = Digest::of("settings", &context.settings);
-        let savepoint = format!("init_{:016x}", rand::random::<u64>());
-        let mut this =
-            Self { backend, database: database.clone(), mode, settings, savepoint, started: false };
-        context.settings.iter().for_each(|setting| this.queue_set(setting));
+        let mut this = Self {
+            backend,
+            database: database.clone(),
+            mode,
+            settings: Digest::default(),
+            savepoint: format!("init_{:016x}", rand::random::<u64>()),
+            started: false,
+            leaves_temporary: false,
+        };
+        this.queue_settings(context);
         this
+    }
+
+    fn queue_settings(&mut self, context: &Context) {
+        for name in context.defined() {
+            if self.backend.note_setting(name) {
+                self.backend.queue_function(Function::Define, &[name.as_bytes()], Label::Own);
+            }
+        }
+        let settings: Vec<_> = context.settings.iter().filter(|s| !s.is_reserved()).collect();
+        self.settings = Digest::of("settings", &settings);
+        settings.into_iter().for_each(|setting| self.queue_set(setting));
+    }
+
+    /// Queues the start of another replay after this one's seal. `deferred` is what
+    /// `pg_bft.initially_deferred` says.
+    pub fn queue_next_turn(&mut self, context: &Context, deferred: bool) {
+        let arguments: [&[u8]; 4] =
+            [&self.database.key, &context.clock.0.to_be_bytes(), &context.seed, &[deferred.into()]];
+        self.backend.queue_function(Function::NextTurn, &arguments, Label::Own);
+        self.queue_settings(context);
     }
 
     /// Undoes every step, the seal included.
@@ -154,6 +142,7 @@ impl Transaction {
     }
 
     fn queue_set(&mut self, setting: &Setting) {
+        self.backend.note_setting(&setting.name);
         let arguments = [setting.name.as_bytes(), setting.value.as_bytes()];
         self.backend.queue_function(Function::Set, &arguments, Label::Own);
     }
@@ -184,6 +173,8 @@ impl Transaction {
                 );
             }
             Step::Seal => self.backend.queue_function(Function::Seal, &[&key], Label::Seal),
+            Step::Ordered(statement) if is_database_command(statement) => {}
+            Step::Ordered(_) => self.backend.queue_own(REFUSE_TRANSACTION_CONTROL, None),
         }
         Ok(())
     }
@@ -199,7 +190,10 @@ impl Transaction {
             return backend.queue_own(REFUSE_TRANSACTION_CONTROL, None);
         }
         if statement.server_facts {
-            backend.queue_function(Function::UserReads, &[&statement.sql], Label::UserReads);
+            backend.queue_function(Function::UserReads, &[b""], Label::UserReads);
+        }
+        if statement.watch.iter().any(|name| name == OPAQUE_TYPES_WATCH) {
+            backend.queue_function(Function::OpaqueTypes, &[], Label::OpaqueTypes);
         }
         if let Some(prepared) = &statement.prepared {
             backend.queue_close(&prepared.name);
@@ -207,7 +201,9 @@ impl Transaction {
         if let Some(sql) = prepare {
             backend.queue_own(sql, None);
         }
-        let key = (runs && statement.reusable && statement.prepared.is_none()).then(|| {
+        // Changes to temporary tables do not count as schema changes.
+        let reusable = statement.reusable && statement.prepared.is_none() && backend.temporary == 0;
+        let key = (runs && reusable).then(|| {
             Digest::of("statement", &(self.settings, &statement.sql, &statement.parameter_types))
         });
         backend.queue_statement(statement, key);
@@ -217,7 +213,8 @@ impl Transaction {
         if let Some(prepared) = &statement.prepared {
             backend.queue_close(&prepared.name);
         }
-        for name in &statement.watch {
+        for name in statement.watch.iter().filter(|name| *name != OPAQUE_TYPES_WATCH) {
+            backend.note_setting(name);
             backend.queue_function(Function::Get, &[name.as_bytes()], Label::Watch(name.clone()));
         }
         if statement.server_facts {
@@ -264,14 +261,19 @@ impl Transaction {
         let statement = if let Step::Run(statement) = step { Some(statement) } else { None };
         let order = statement.map(|statement| statement.order).unwrap_or_default();
         let hasher = ReplyHasher::new(order, self.database.spool_directory.clone());
-        let (error, draws, user_reads, sealed) = Default::default();
-        let mut reading = Reading { sink, hasher, error, draws, user_reads, sealed };
+        let mut reading = Reading::new(sink, hasher);
         while let Some((label, frame)) = self.backend.next().await? {
-            reading.take(label, frame).await?;
+            reading.take(&mut self.backend, label, frame).await?;
         }
+        self.leaves_temporary |= reading.temporary && *step == Step::Seal;
         let write_set = match reading.sealed.take() {
-            Some(Some(lines)) => Some(Spool::Memory(lines)),
-            Some(None) => Some(self.read_large_write_set().await?),
+            Some(Some(sealed)) => {
+                Some(Spool::Memory(raw_rows::write_set(&sealed).map_or(sealed, Bytes::from)))
+            }
+            Some(None) if self.backend.has_steps_queued() => {
+                return Err(Broken::Other("a write set is too large to be read in a pipeline"));
+            }
+            Some(None) => Some(Box::pin(self.read_large_write_set()).await?),
             None => None,
         };
         let bytes_max = self.database.transaction_bytes_max;
@@ -292,6 +294,7 @@ impl Transaction {
             error: reading.error,
             draws: reading.draws.lines(),
             catalog_only,
+            locked: reading.locked,
         })
     }
 
@@ -332,9 +335,11 @@ impl Transaction {
         Ok(*self.backend.call(Function::Converge, &[&self.database.key]).await? == [1])
     }
 
-    /// Commits as transaction `index` of the batch at `position`. Only the log's word leads here.
+    /// Commits `record` as transaction `index` of the batch at `position`. Only the log's word leads
+    /// here.
     pub async fn commit(
         mut self,
+        record: &Record,
         position: Position,
         index: u32,
         draws: &[u8],
@@ -343,76 +348,24 @@ impl Transaction {
             [&self.database.key, &position.0.to_be_bytes(), &index.to_be_bytes(), draws];
         self.backend.queue_function(Function::Mark, &arguments, Label::Own);
         self.backend.queue_query(COMMIT);
-        let committed = self.backend.finish().await;
-        if committed.is_err() {
+        if let Err(error) = self.backend.finish().await {
             self.backend.retire();
+            return Err(error);
         }
-        committed
-    }
-}
-
-impl<S: Sink> Reading<'_, S> {
-    async fn take(&mut self, label: Label, frame: Frame) -> Result<(), Broken> {
-        let value = || frame.fields().value();
-        match (label, frame.tag()) {
-            // What follows an error only says that the transaction has failed.
-            _ if self.error.is_some() => {}
-            (_, b'E') => self.fail(statements::without_name(Report::parse(&frame))).await?,
-            (Label::Client(_) | Label::Seal, b'N') => self.notice(&frame).await?,
-            (Label::Client(_), _) => self.emit(&frame).await?,
-            (Label::Seal, b'V') => self.sealed = Some(value()?),
-            (Label::UserReads, b'V') => self.user_reads.push(value()?),
-            (Label::AssignedId, b'V') if value()?.is_some() => {
-                self.fail(Report::error("25006", "cannot write in a read-only transaction"))
-                    .await?;
+        let had = std::mem::take(&mut self.backend.temporary);
+        if self.leaves_temporary {
+            self.backend.temporary = had + 1;
+            // Otherwise the connection closes, and this replica has lost the session.
+            if let Some(session) = record.context.session().filter(|s| s.temporary == had) {
+                let _ = self.backend.dedicate((record.ticket.proxy, session.id));
             }
-            (Label::Watch(name), b'V') => {
-                let value = String::from_utf8_lossy(&value()?.unwrap_or_default()).into_owned();
-                self.emit(&Change { setting: Setting { name, value }, local: false }.frame())
-                    .await?;
-            }
-            _ => {}
         }
         Ok(())
     }
-
-    async fn notice(&mut self, frame: &Frame) -> io::Result<()> {
-        let report = Report::parse(frame);
-        match (report.code(), report.get(b'V')) {
-            (b"PB001", _) => match parse_change(report.message()) {
-                Some(change) => self.emit(&change.frame()).await,
-                None => Ok(()),
-            },
-            (b"PB002", _)
-                if report.get(b'W').is_some_and(|context| context.starts_with(DRAW_CONTEXT)) =>
-            {
-                self.draws.add(report.message());
-                Ok(())
-            }
-            // These tell of one server's workings.
-            (_, Some(b"DEBUG" | b"LOG")) => Ok(()),
-            _ => self.emit(frame).await,
-        }
-    }
-
-    async fn fail(&mut self, error: Report) -> io::Result<()> {
-        if self.error.is_none() {
-            self.emit(&error.frame(b'E')).await?;
-            self.error = Some(error);
-        }
-        Ok(())
-    }
-
-    async fn emit(&mut self, frame: &Frame) -> io::Result<()> {
-        self.sink.frame(frame).await;
-        self.hasher.add(frame)
-    }
 }
 
-/// Reads the notice that pgbft's `set_config` raises.
-fn parse_change(message: &[u8]) -> Option<Change> {
-    let mut words = message.split(|byte| *byte == b' ');
-    let local = words.next()? == b"l";
-    let mut text = || String::from_utf8(hex::decode(words.next()?).ok()?).ok();
-    Some(Change { setting: Setting { name: text()?.to_ascii_lowercase(), value: text()? }, local })
+/// Only these may run outside a transaction, at commit.
+fn is_database_command(statement: &Statement) -> bool {
+    let kind = pgbft_sql::analyze(&statement.sql, Dialect::default()).kind;
+    kind == Kind::Database && !statement.sql.contains(&0)
 }

@@ -45,7 +45,11 @@ async fn without_state_everything_fails_closed() {
     let erased_afterwards = "INSERT INTO t VALUES (1); RESET ALL";
     assert_eq!(replica.app.refusal(Mode::Speculate, erased_afterwards).await, "55000");
     assert_eq!(code(replica.admin.client.batch_execute("INSERT INTO t VALUES (1)").await), "55000");
-    for sql in ["SELECT pg_notify('a', 'b')", "SELECT pg_advisory_xact_lock(1)"] {
+    for sql in [
+        "SELECT pg_notify('a', 'b')",
+        "SELECT pg_advisory_xact_lock(1)",
+        "SELECT pg_advisory_lock(1)",
+    ] {
         assert_eq!(replica.app.refusal(Mode::Read, sql).await, "25006", "{sql}");
         replica.app.write(sql).await;
     }

@@ -1,6 +1,6 @@
 //! Installation, and what it leaves in sight.
 
-use crate::install::install;
+use crate::install::{install, is_current};
 use crate::server::{Server, binaries};
 use crate::session::{KEY, Replica};
 
@@ -10,9 +10,49 @@ async fn installing_again_checks_the_key_and_the_format() {
     install(&admin.client, &KEY).await.unwrap();
     let error = install(&admin.client, &[8; 32]).await.unwrap_err();
     assert!(error.to_string().contains("another replica's key"), "{error}");
-    admin.tamper("CREATE OR REPLACE FUNCTION pg_bft.format() RETURNS int4 RETURN 2").await;
+    admin.tamper("CREATE OR REPLACE FUNCTION pg_bft.format() RETURNS int4 RETURN 99").await;
     let error = install(&admin.client, &KEY).await.unwrap_err();
-    assert!(error.to_string().contains("has pgbft format 2"), "{error}");
+    assert!(error.to_string().contains("has pgbft format 99"), "{error}");
+}
+
+/// Every function and relation of the layer, with its definition and privileges.
+const LAYER: &str = "
+    SELECT concat(pg_get_functiondef(oid), proowner::regrole, proacl) FROM pg_proc
+    WHERE (pronamespace = 'pg_bft'::regnamespace OR oid >= 16384 AND pronamespace = 11)
+        AND proname !~ '^identity_[0-9]'
+    UNION ALL SELECT concat(relname, relkind, relacl, pg_get_viewdef(oid)) FROM pg_class
+    WHERE relnamespace = 'pg_bft'::regnamespace
+    UNION ALL SELECT c::text FROM pg_bft.catalogs c ORDER BY 1";
+
+#[tokio::test]
+async fn a_database_of_format_1_is_upgraded_and_keeps_its_data() {
+    let fresh = Replica::new("SELECT").await;
+    let database = fresh.server.create_database("template0").await;
+    let admin = fresh.server.connect(&database, "postgres").await;
+    let archive = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/sql_layer/format_1.sql.gz");
+    let script = std::process::Command::new("gzip").args(["-dc", archive]).output().unwrap().stdout;
+    admin
+        .run(&format!(
+            "BEGIN; SET LOCAL search_path = pg_catalog, pg_temp; SET LOCAL allow_system_table_mods = on;
+             SELECT set_config('pgbft.key_hash', encode(sha256('\\x{}'), 'hex'), true); {}; COMMIT",
+            hex::encode(KEY),
+            String::from_utf8(script).unwrap()
+        ))
+        .await;
+    let schema =
+        "CREATE TABLE t (a serial, b int GENERATED ALWAYS AS IDENTITY, c date DEFAULT now())";
+    let insert = "INSERT INTO t DEFAULT VALUES";
+    let app = fresh.server.connect(&database, "app").await;
+    app.write(schema).await;
+    app.write(insert).await;
+
+    assert!(!is_current(&admin.client).await.unwrap());
+    install(&admin.client, &KEY).await.unwrap();
+    assert!(is_current(&admin.client).await.unwrap());
+    assert!(admin.rows(LAYER).await == fresh.admin.rows(LAYER).await, "the layers differ");
+    assert_eq!(admin.rows("SELECT * FROM pg_bft.applied()").await, "1|0");
+    assert_eq!(app.write(insert).await.0, "R\tpublic.t\t1\t(2,2,2023-11-14)\n");
+    assert_eq!(admin.rows("SELECT a FROM t ORDER BY a").await, "1 2");
 }
 
 #[tokio::test]

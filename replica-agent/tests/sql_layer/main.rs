@@ -3,6 +3,8 @@
 
 #[path = "../../src/install.rs"]
 mod install;
+#[path = "../../src/backend/raw_rows.rs"]
+mod raw_rows;
 
 mod apply;
 mod converge;
@@ -15,3 +17,5 @@ mod schema;
 mod sequences;
 mod server;
 mod session;
+mod temporary;
+mod turns;

@@ -108,15 +108,9 @@ async fn unlogged_tables_are_stored_as_logged() {
 async fn what_cannot_be_replicated_is_refused() {
     let replica = Replica::new("CREATE TABLE t (a int)").await;
     for sql in [
-        "CREATE TEMP TABLE x ()",
-        "CREATE TEMP TABLE pg_temp_1_2 ()",
-        "EXPLAIN ANALYZE CREATE TEMP TABLE x AS SELECT 1",
         "EXPLAIN ANALYZE CREATE UNLOGGED TABLE x AS SELECT 1",
-        "CREATE FUNCTION pg_temp.f() RETURNS int RETURN 1",
         "SELECT lo_create(0)",
         "SELECT pg_bft.real_lo_create(0)",
-        "SELECT pg_advisory_lock(1)",
-        "SELECT pg_try_advisory_lock_shared(1, 2)",
         "CREATE FOREIGN DATA WRAPPER w; CREATE SERVER s FOREIGN DATA WRAPPER w",
         "CREATE FUNCTION f() RETURNS event_trigger LANGUAGE plpgsql AS 'BEGIN END';
         CREATE EVENT TRIGGER e ON sql_drop EXECUTE FUNCTION f()",

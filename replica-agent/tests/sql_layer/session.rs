@@ -80,14 +80,14 @@ impl Session {
 
     pub async fn seal(&self) -> Result<String, Error> {
         let sealed = self.client.query_one("SELECT pg_bft.seal($1)", &[&&KEY[..]]).await?;
-        let bytes = match sealed.get(0) {
-            Some(bytes) => bytes,
-            None => {
-                let read = "SELECT * FROM pg_bft.sealed_changes($1)";
-                let parts = self.client.query(read, &[&&KEY[..]]).await?;
-                parts.iter().flat_map(|part| part.get::<_, Vec<u8>>(0)).collect()
-            }
-        };
+        let read = "SELECT * FROM pg_bft.sealed_changes($1)";
+        let parts = self.client.query(read, &[&&KEY[..]]).await?;
+        let bytes: Vec<u8> = parts.iter().flat_map(|part| part.get::<_, Vec<u8>>(0)).collect();
+        // Every test thereby checks that the quick ways give the same bytes as the general one.
+        if let Some(quick) = sealed.get::<_, Option<Vec<u8>>>(0) {
+            let quick = crate::raw_rows::write_set(&quick).unwrap_or(quick);
+            assert_eq!(quick.escape_ascii().to_string(), bytes.escape_ascii().to_string());
+        }
         Ok(String::from_utf8(bytes).unwrap())
     }
 

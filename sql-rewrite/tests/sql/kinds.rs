@@ -19,6 +19,7 @@ fn transaction_control() {
     all_are(Kind::Empty, &["", " ; -- a"]);
     all_are(Kind::Begin { modes: none, start: false }, &["begin", ";BEGIN WORK;;"]);
     let modes = Modes {
+        uncommitted: false,
         isolation: Some(Isolation::RepeatableRead),
         read_only: Some(true),
         deferrable: Some(false),
@@ -35,10 +36,14 @@ fn transaction_control() {
     );
     all_are(Kind::RollbackTo("A\"".into()), &[r#"rollback work to savepoint "A""""#]);
     all_are(
-        Kind::SetTransaction(Modes { isolation: Some(Isolation::ReadCommitted), ..none }),
+        Kind::SetTransaction(Modes {
+            isolation: Some(Isolation::ReadCommitted),
+            uncommitted: true,
+            ..none
+        }),
         &[
             "set local transaction isolation level read uncommitted",
-            "set transaction_isolation = 'READ COMMITTED'",
+            "set transaction_isolation = 'READ UNCOMMITTED'",
         ],
     );
     all_are(
@@ -166,6 +171,8 @@ fn reads_and_writes() {
             "with a as materialized (delete from t returning *) select * from a",
             "select * from (select * from t for no key update) s",
             "select 1 into temp from t",
+            "create global temporary table t ()",
+            "select 1 into pg_temp.t",
             "select nextval('s')",
             "insert into temp values (1)",
             "explain (verbose, analyze) update t set a = 1",
@@ -183,7 +190,15 @@ fn reads_and_writes() {
         &["copy s.t (a, b) from stdin with (freeze on)", "copy binary t from stdout"],
     );
     all_are(Kind::Maintenance, &["vacuum analyze t", "analyse", "checkpoint"]);
-    all_are(Kind::Database, &["create database d", "drop database if exists d"]);
+    all_are(
+        Kind::Database,
+        &[
+            "create database d",
+            "drop database if exists d",
+            "alter database d rename to e",
+            "create database d encoding = 'UTF-8' template template0",
+        ],
+    );
 }
 
 #[test]
@@ -205,12 +220,12 @@ fn what_cannot_be_replicated_is_refused() {
         ("import foreign schema a from server s into b", "foreign"),
         ("select pg_catalog.pg_read_file('x')", "server files"),
         ("insert into t select \"pg_ls_dir\"('.')", "server files"),
-        ("create global temporary table t ()", "temporary"),
-        ("create or replace temp view v as select 1", "temporary"),
-        ("create function pg_temp.f() returns int return 1", "temporary"),
-        ("select 1 into temp t", "temporary"),
-        ("select 1 into pg_temp.t", "temporary"),
-        ("explain analyze create temp table t as select 1", "temporary"),
+        ("drop database \"postgres\"", "postgres"),
+        ("create database d template = 'postgres'", "postgres"),
+        ("alter database postgres rename to p", "postgres"),
+        ("create database d with owner o encoding 'latin1'", "option"),
+        ("create database d connection limit -1 oid = 20000", "option"),
+        ("create database d tablespace t", "tablespaces"),
         ("reindex (verbose) database d", "REINDEX"),
         ("cluster verbose", "CLUSTER"),
     ] {

@@ -3,6 +3,7 @@
 mod flags;
 mod guard;
 mod kinds;
+mod ordering;
 mod properties;
 mod rewrites;
 mod splitting;

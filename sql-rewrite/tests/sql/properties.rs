@@ -1,4 +1,7 @@
-use pgbft_sql::{Dialect, Kind, analyze, chars, runs_inside_transaction, split, with_total_order};
+use pgbft_sql::{
+    Dialect, Kind, analyze, chars, runs_inside_transaction, split, with_inner_order,
+    with_total_order,
+};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -6,7 +9,7 @@ const FRAGMENTS: &str = "select|select |with | as |from |order by |limit |distin
     |else |end |cast(|(|(|)|)|[|]|,|;|.|::|*|'|''|\"|$$|$a$|$1|E'|U&'|U&\"|b'|\\|\\u|\\7|/*|*/|--|\n\
     | | |1|1e|é|current_date|localtime(|'now'|'today'|date |timestamp |text|do |language sql \
     |create function |begin |atomic |commit |rollback |to |prepare |transaction |set |fetch \
-    |declare c cursor for |copy |explain |reindex |concurrently | uescape ";
+    |declare c cursor for |copy |explain |reindex |concurrently | uescape |where |join |insert |t |for update skip locked |array_agg(|drop database |force ";
 
 fn input() -> impl Strategy<Value = (Vec<u8>, Dialect)> {
     let fragments: Vec<Vec<u8>> = FRAGMENTS.split('|').map(Into::into).collect();
@@ -43,8 +46,8 @@ proptest! {
 
     #[test]
     fn positions_ascend_to_the_end_of_the_input((sql, d) in input()) {
-        let total = with_total_order(&sql, d, &[true]);
-        for rewritten in total.into_iter().chain([analyze(&sql, d).sql]) {
+        let total = with_total_order(&sql, d, &[true]).into_iter().chain(with_inner_order(&sql, d, &[true]));
+        for rewritten in total.chain([analyze(&sql, d).sql]) {
             let end = chars(rewritten.bytes(), d) + 1;
             prop_assert!((1..=end).map(|p| rewritten.original_position(p)).is_sorted());
             prop_assert_eq!(rewritten.original_position(end), chars(&sql, d) + 1);

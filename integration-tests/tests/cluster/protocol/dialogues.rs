@@ -15,7 +15,19 @@ pub fn all() -> Named {
         CREATE TABLE late (id int REFERENCES t DEFERRABLE INITIALLY DEFERRED);
         CREATE TYPE mood AS ENUM ('calm', 'cross')";
     let schema = vec![("the schema", Dialogue::default().query(schema))];
-    let groups = [schema, simple(), extended(), failures(), portals(), copies(), session()];
+    let groups = [
+        schema,
+        simple(),
+        extended(),
+        failures(),
+        portals(),
+        copies(),
+        session(),
+        temporary(),
+        remembered(),
+        notifications(),
+        queues(),
+    ];
     let with_result = |(name, dialogue): (_, Dialogue)| (name, dialogue.query(TABLE));
     groups.into_iter().flatten().map(with_result).collect()
 }
@@ -265,6 +277,8 @@ fn session() -> Named {
         ("transaction modes", start().queries(&[
             "BEGIN ISOLATION LEVEL SERIALIZABLE", "SHOW transaction_isolation", "SELECT 1",
             "SET TRANSACTION ISOLATION LEVEL READ COMMITTED", "ROLLBACK",
+            "BEGIN; SAVEPOINT s; SET TRANSACTION READ ONLY; RELEASE s; SHOW transaction_read_only; END",
+            "BEGIN ISOLATION LEVEL READ UNCOMMITTED; SHOW transaction_isolation; END",
             "SET default_transaction_read_only = on", "DELETE FROM t", "RESET ALL",
         ])),
         ("roles", start().queries(&[
@@ -275,5 +289,101 @@ fn session() -> Named {
             .query("SET client_encoding = LATIN1").query(b"INSERT INTO t VALUES (3, 'caf\xe9')")
             .query(TABLE).query(b"SELECT caf\xe9").query("RESET client_encoding")
             .query(b"SELECT 'caf\xe9'")),
+    ]
+}
+
+#[rustfmt::skip]
+fn temporary() -> Named {
+    vec![
+        ("temporary tables across transactions", start().queries(&[
+            "CREATE TEMP TABLE scratch (id serial PRIMARY KEY, n int GENERATED ALWAYS AS IDENTITY, note text)",
+            "INSERT INTO scratch (note) SELECT note FROM t ORDER BY id", "TABLE scratch",
+            "BEGIN; INSERT INTO scratch (note) VALUES ('undone'); ROLLBACK",
+            "INSERT INTO scratch (note) VALUES ('after a gap') RETURNING *",
+            "INSERT INTO t SELECT id + 10, note FROM scratch", "ALTER TABLE scratch ADD more int DEFAULT 7",
+            "CREATE INDEX ON scratch (more)", "CREATE VIEW seen AS SELECT more FROM scratch", "TABLE seen",
+            "TRUNCATE scratch RESTART IDENTITY", "INSERT INTO scratch DEFAULT VALUES RETURNING *",
+            "SELECT relpersistence FROM pg_class WHERE relname = 'scratch'",
+            "DISCARD TEMP", "TABLE scratch",
+        ])),
+        ("a temporary table hides a permanent one", start().queries(&[
+            "SELECT 9 AS id INTO TEMP t", "TABLE t", "DELETE FROM t", "DROP TABLE t",
+            "CREATE TABLE pg_temp.t ()", "DISCARD ALL",
+        ])),
+        ("ON COMMIT", start().queries(&[
+            "CREATE TEMP TABLE emptied (id int) ON COMMIT DELETE ROWS",
+            "BEGIN; INSERT INTO emptied VALUES (1); TABLE emptied; COMMIT", "TABLE emptied",
+            "DO $$BEGIN CREATE TEMP TABLE brief ON COMMIT DROP AS SELECT 5;
+                INSERT INTO t TABLE brief; END$$", "TABLE brief",
+        ])),
+        ("temporary and permanent DDL together", start().queries(&[
+            "BEGIN; CREATE TEMP TABLE backup AS TABLE t; CREATE TABLE kept AS TABLE backup; COMMIT",
+            "CREATE FUNCTION pg_temp.twice(int) RETURNS int RETURN 2 * $1", "ALTER TABLE kept ADD extra int",
+            "BEGIN; CREATE TABLE filled (id int); INSERT INTO filled SELECT pg_temp.twice(id) FROM backup;
+                DROP TABLE backup; COMMIT", "TABLE filled",
+        ])),
+    ]
+}
+
+#[rustfmt::skip]
+fn remembered() -> Named {
+    vec![
+        ("currval and lastval", start().queries(&[
+            "CREATE SEQUENCE a; CREATE TABLE numbered (id int GENERATED ALWAYS AS IDENTITY (START 50))",
+            "SELECT currval('a')", "SELECT lastval()", "SELECT nextval('a')", "SELECT currval('a')",
+            "INSERT INTO numbered DEFAULT VALUES", "SELECT lastval(), currval('a')",
+            "INSERT INTO t VALUES (currval('numbered_id_seq'))", "SELECT setval('a', 20)",
+            "SELECT currval('a')", "DISCARD SEQUENCES", "SELECT currval('a')",
+        ])),
+        ("a custom setting that was local", start().queries(&[
+            "SELECT current_setting('app.user', true)",
+            "BEGIN; SET LOCAL app.user = 'ann'; INSERT INTO t VALUES (3); COMMIT",
+            "SELECT current_setting('app.user', true)", "INSERT INTO t VALUES (4, current_setting('app.user'))",
+        ])),
+        ("another session's custom setting", start().queries(&[
+            "SELECT current_setting('app.user', true)",
+            "INSERT INTO t VALUES (3, current_setting('app.user', true))",
+        ])),
+        ("advisory locks", start().queries(&[
+            "SELECT pg_advisory_lock(1), pg_try_advisory_lock(1), pg_try_advisory_lock_shared(2, 3)",
+            "BEGIN; SELECT pg_advisory_lock(4), pg_advisory_xact_lock(1); ROLLBACK",
+            "SELECT pg_advisory_unlock(4), pg_advisory_unlock(1), pg_advisory_unlock(1)",
+            "SELECT pg_advisory_unlock(1)", "SELECT pg_advisory_unlock_all()",
+            "SELECT pg_advisory_unlock_shared(2, 3)",
+        ])),
+        ("databases", start().queries(&[
+            "CREATE TEMP TABLE lasting ()",
+            "CREATE DATABASE first ENCODING 'utf-8' TEMPLATE template0", "CREATE DATABASE first",
+            "CREATE DATABASE second TEMPLATE first", "CREATE DATABASE third OWNER nobody",
+            "CREATE DATABASE third WITH colour = 1", "BEGIN; CREATE DATABASE third", "END",
+            "ALTER DATABASE second RENAME TO third", "DROP DATABASE second",
+            "DROP DATABASE IF EXISTS second", "DROP DATABASE first WITH (FORCE)", "TABLE lasting",
+        ]).run("DROP DATABASE third", &[]).sync()),
+    ]
+}
+
+#[rustfmt::skip]
+fn notifications() -> Named {
+    vec![
+        ("a session's own notifications", start().queries(&[
+            "NOTIFY news, 'unheard'", "LISTEN news; LISTEN \"Odd\"\"one\"", "NOTIFY news, 'é'",
+            "BEGIN", "NOTIFY news, 'b'", "SELECT pg_notify('Odd\"one', 'a'), pg_notify('other', '')",
+            "NOTIFY news, 'b'", "SAVEPOINT s", "NOTIFY news, 'undone'", "UNLISTEN news", "ROLLBACK TO s",
+            "DO $$BEGIN EXECUTE 'NOTIFY news'; END$$", "COMMIT",
+            "BEGIN; NOTIFY news; LISTEN other; ROLLBACK", "NOTIFY other", "LISTEN other; NOTIFY other",
+            "UNLISTEN news", "NOTIFY news", "UNLISTEN *", "NOTIFY other",
+        ])),
+    ]
+}
+
+#[rustfmt::skip]
+fn queues() -> Named {
+    vec![
+        ("SKIP LOCKED with nothing locked", start().queries(&[
+            "SELECT note, id FROM t AS x WHERE id > 0 OR false ORDER BY 2 DESC LIMIT 1 FOR UPDATE SKIP LOCKED",
+            "DELETE FROM t WHERE id = (SELECT id FROM public.t ORDER BY id FOR UPDATE OF t SKIP LOCKED LIMIT 1)
+                RETURNING *",
+            "SELECT FROM t WHERE false FOR SHARE SKIP LOCKED", "SELECT missing FROM t FOR UPDATE SKIP LOCKED",
+        ])),
     ]
 }

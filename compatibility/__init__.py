@@ -1,0 +1,1 @@
+"""Runs other projects' test suites on plain PostgreSQL and on pgbft. See docs/suites.md."""

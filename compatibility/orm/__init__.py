@@ -1,0 +1,1 @@
+"""The suites of SQLAlchemy and Django, test by test."""

@@ -1,0 +1,1 @@
+"""PostgreSQL's regression scripts, statement by statement."""

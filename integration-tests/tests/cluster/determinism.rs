@@ -1,0 +1,128 @@
+//! SQL whose result depends on chance, the clock, a sequence, OIDs or the order of rows.
+
+use futures::future::join_all;
+use pgbft_frames::Frame;
+use pgbft_integration_tests::{Cluster, Dialogue, Wire, fails, rows, value};
+
+#[tokio::test]
+async fn nondeterministic_sql_leaves_the_replicas_identical() {
+    let cluster = Cluster::start().await;
+    chance_and_clocks_work_wherever_they_are(&cluster).await;
+    concurrent_inserters_get_the_same_ids_everywhere(&cluster).await;
+    binary_arrays_and_records_of_users_types_are_confirmed(&cluster).await;
+    row_order_may_differ(&cluster).await;
+    cluster.assert_identical().await;
+    assert_eq!(cluster.states().await, ["healthy"; 4]);
+}
+
+async fn chance_and_clocks_work_wherever_they_are(cluster: &Cluster) {
+    let all = "concat_ws(' ', now(), CURRENT_TIME, clock_timestamp(), timeofday(), 'today'::date,
+        random(), gen_random_uuid(), uuid_generate_v4(), uuid_generate_v1(), uuid_generate_v1mc(),
+        gen_salt('bf'), gen_random_bytes(4), nextval('s'))";
+    let script = format!(
+        "CREATE EXTENSION pgcrypto; CREATE EXTENSION \"uuid-ossp\"; CREATE SEQUENCE s;
+         CREATE TABLE chance (id int, a text DEFAULT {all}, b text);
+         CREATE FUNCTION fill() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN
+             NEW.b := {all}; RETURN NEW; END$$;
+         CREATE TRIGGER fill BEFORE INSERT ON chance FOR EACH ROW EXECUTE FUNCTION fill();
+         CREATE VIEW fresh AS SELECT {all} AS a;
+         INSERT INTO chance (id) SELECT generate_series(1, 3);
+         INSERT INTO chance SELECT 4, a FROM fresh;
+         COPY chance (id) FROM STDIN;\n5\n\\.\n
+         CREATE TABLE copied AS SELECT {all} FROM generate_series(1, 3);
+         ALTER TABLE chance ADD c text DEFAULT {all};"
+    );
+    let output = cluster.proxy().psql(script).await;
+    assert_eq!(output.stderr, "");
+    let distinct = "SELECT count(DISTINCT v) FROM chance, unnest(ARRAY[a, b, c]) v";
+    cluster.assert_everywhere(distinct, &["15"]).await;
+
+    let client = cluster.connect().await;
+    let built = "DO $$BEGIN EXECUTE 'INSERT INTO copied VALUES (CURRENT_' || 'TIMESTAMP)'; END$$";
+    assert!(fails(&client, built, "0A000").await.hint().is_some());
+}
+
+async fn concurrent_inserters_get_the_same_ids_everywhere(cluster: &Cluster) {
+    let schema = "CREATE TABLE numbered (id serial PRIMARY KEY, n int GENERATED ALWAYS AS IDENTITY,
+        client int, at timestamptz DEFAULT now())";
+    cluster.proxy().rows(schema).await;
+    let insert = async |number: usize| {
+        let (client, mut told) = (cluster.connect().await, Vec::new());
+        let insert =
+            format!("INSERT INTO numbered (client) SELECT {number} RETURNING id, n, client");
+        for _ in 0..8 {
+            told.push(value(&client, &insert).await);
+            rows(&client, &format!("BEGIN; {insert}; ROLLBACK")).await;
+        }
+        told
+    };
+    let mut told = join_all((0..8).map(insert)).await.concat();
+    told.sort_by_key(|row| row.split('|').next().unwrap().parse::<u32>().unwrap());
+    let told: Vec<_> = told.iter().map(String::as_str).collect();
+    cluster.assert_everywhere("SELECT id, n, client FROM numbered ORDER BY id", &told).await;
+
+    // Only the coordinator has seen the last draws, which rolled back. pg_dump asks this.
+    let last = told.last().unwrap().split('|').next().unwrap();
+    let state = cluster.proxy().value("SELECT last_value, is_called FROM numbered_id_seq").await;
+    assert_eq!(state, format!("{last}|t"));
+}
+
+async fn binary_arrays_and_records_of_users_types_are_confirmed(cluster: &Cluster) {
+    for replica in 0..4 {
+        let skew =
+            format!("SELECT lo_unlink(lo_create(0)) FROM generate_series(1, {replica} * 99)");
+        cluster.tamper(replica, &skew).await;
+    }
+    let schema = "CREATE TYPE mood AS ENUM ('calm', 'cross'); CREATE TYPE day AS (n int, m mood[]);
+        CREATE TABLE diary (d day[]); INSERT INTO diary VALUES (ARRAY[(1, '{calm}')::day])";
+    cluster.proxy().rows(schema).await;
+    let mut wire = Wire::log_in(&cluster.proxy()).await;
+    let binary = |sql, value: &[Option<&[u8]>]| {
+        let bound = Dialogue::default().parse("", sql, &[]).bind_as("", "", &[1], value, &[1]);
+        bound.execute("", 0).message(b'S', "").until(b"2E")
+    };
+    wire.play(&binary("SELECT d, ROW('cross'::mood) FROM diary", &[])).await;
+    let row: Frame = wire.next().await.unwrap();
+    assert_eq!((row.tag(), wire.until(b"Z").await.len()), (b'D', 2), "{row:?}");
+
+    let mut fields = row.fields();
+    let days = fields.list(|fields| fields.value()).unwrap().remove(0);
+    wire.play(&binary("INSERT INTO diary VALUES ($1) RETURNING d", &[days.as_deref()])).await;
+    let replies = wire.until(b"Z").await;
+    assert!(replies[1].starts_with("C INSERT 0 1") && replies.len() == 3, "{replies:?}");
+    cluster.assert_everywhere("SELECT DISTINCT d[1].m FROM diary", &["{calm}"]).await;
+}
+
+async fn row_order_may_differ(cluster: &Cluster) {
+    let client = cluster.connect().await;
+    let schema = "CREATE TABLE shuffled (id int PRIMARY KEY, tie int DEFAULT 0);
+        CREATE TABLE renumbered (n serial, id int); INSERT INTO shuffled SELECT generate_series(1, 40)";
+    rows(&client, schema).await;
+    for replica in 0..4 {
+        let shuffle = format!(
+            "WITH gone AS (DELETE FROM shuffled RETURNING *)
+             INSERT INTO shuffled SELECT * FROM gone ORDER BY md5(id || '.{replica}')"
+        );
+        cluster.tamper(replica, &shuffle).await;
+    }
+    for (sql, count) in [
+        ("TABLE shuffled", 40),
+        ("SELECT * FROM shuffled LIMIT 3", 3),
+        ("SELECT * FROM shuffled ORDER BY tie LIMIT 3 OFFSET 2", 3),
+        ("SELECT sum(id) FROM (SELECT id, tie FROM shuffled s ORDER BY tie LIMIT 5) few", 1),
+        ("SELECT array_agg(id), string_agg(tie || '.' || id, ',') FROM shuffled", 1),
+        ("BEGIN; UPDATE shuffled SET tie = 0 WHERE false; SELECT * FROM shuffled LIMIT 2; END", 2),
+        ("INSERT INTO renumbered (id) SELECT id + tie FROM shuffled RETURNING n", 40),
+        (
+            "DELETE FROM shuffled WHERE id IN (SELECT id + tie FROM shuffled LIMIT 4) RETURNING id",
+            4,
+        ),
+    ] {
+        assert_eq!(rows(&client, sql).await.len(), count, "{sql}");
+    }
+    // No rewrite orders an UPDATE, so it is refused with a way out that works.
+    let update = "UPDATE shuffled SET tie = random() * 1e6";
+    assert!(fails(&client, update, "0A000").await.hint().unwrap().contains("CLUSTER"));
+    rows(&client, "CLUSTER shuffled USING shuffled_pkey").await;
+    rows(&client, update).await;
+}

@@ -1,0 +1,78 @@
+//! What a replica keeps for one client's session, and how a context names it.
+//!
+//! A context carries this among its settings, under names that PostgreSQL allows no setting.
+
+use crate::{Context, Setting};
+
+const SESSION: &str = "pgbft session";
+const DEFINED: &str = "pgbft defined";
+
+/// Why a replica cannot serve a session: it has lost the connection that it kept for it.
+pub const SESSION_LOST: &str = "it has lost the session's temporary objects or advisory locks";
+/// A verdict names this table if a schema change cannot be made without temporary objects.
+pub const TEMPORARY_TABLES: &str = "pg_temp";
+
+/// Drawn at random by the proxy.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Hash, borsh::BorshSerialize, borsh::BorshDeserialize,
+)]
+pub struct SessionId(pub u128);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Session {
+    pub id: SessionId,
+    /// How many commits in a row have left it temporary objects.
+    pub temporary: u64,
+    /// The coordinator holds advisory locks for it.
+    pub locks: bool,
+}
+
+impl Setting {
+    /// Whether it is no setting of PostgreSQL's, and so not one that a client may make.
+    pub fn is_reserved(&self) -> bool {
+        self.name == SESSION || self.name == DEFINED
+    }
+
+    /// Whether PostgreSQL defines it on first use, for as long as the connection lasts.
+    pub fn is_custom(name: &str) -> bool {
+        name.contains('.') && !name.starts_with("pgbft.")
+    }
+}
+
+impl Context {
+    fn reserved(&self, name: &str) -> Option<&str> {
+        self.settings.iter().find(|setting| setting.name == name).map(|setting| &*setting.value)
+    }
+
+    fn reserve(&mut self, name: &str, value: Option<String>) {
+        self.settings.retain(|setting| setting.name != name);
+        self.settings.extend(value.map(|value| Setting { name: name.into(), value }));
+    }
+
+    pub fn session(&self) -> Option<Session> {
+        let mut words = self.reserved(SESSION)?.split(' ');
+        Some(Session {
+            id: SessionId(u128::from_str_radix(words.next()?, 16).ok()?),
+            temporary: words.next()?.parse().ok()?,
+            locks: words.next()?.parse().ok()?,
+        })
+    }
+
+    #[must_use]
+    pub fn with_session(mut self, session: Option<Session>) -> Self {
+        let print = |s: Session| format!("{:x} {} {}", s.id.0, s.temporary, s.locks);
+        self.reserve(SESSION, session.map(print));
+        self
+    }
+
+    /// The custom settings that the session has ever set. They read as empty, and others as NULL.
+    pub fn defined(&self) -> impl Iterator<Item = &str> + Clone {
+        self.reserved(DEFINED).into_iter().flat_map(|names| names.split(' '))
+    }
+
+    #[must_use]
+    pub fn with_defined(mut self, names: &[String]) -> Self {
+        self.reserve(DEFINED, (!names.is_empty()).then(|| names.join(" ")));
+        self
+    }
+}
