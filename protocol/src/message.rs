@@ -91,6 +91,8 @@ pub enum Request {
     Release(SessionId),
     /// Replaces what this call listens to. It ends with no channels, or with its link.
     Listen(Subscription),
+    /// From the coordinator: others are voting on this, so it need not be fetched later.
+    Offer(Arc<Batch>),
 }
 
 pub const CHANNELS_MAX: usize = 1024;

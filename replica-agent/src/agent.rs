@@ -22,6 +22,7 @@ use tokio_util::sync::CancellationToken;
 use crate::{
     Config,
     backend::Transaction,
+    backlog::Demand,
     batcher::Queue,
     database::Database,
     listeners::Listeners,
@@ -83,6 +84,7 @@ pub struct Agent {
     pub motions: Motions,
     pub listeners: Listeners,
     pub turns: Turns,
+    pub demand: Demand,
     log: Arc<dyn Log>,
     dropped_messages: AtomicU64,
     stopped: CancellationToken,
@@ -137,6 +139,7 @@ impl Agent {
             motions: Motions::default(),
             listeners: Listeners::default(),
             turns: Turns::default(),
+            demand: Demand::default(),
             log: running.log,
             dropped_messages: AtomicU64::new(0),
             stopped: CancellationToken::new(),
@@ -191,9 +194,10 @@ impl Agent {
 
     /// Waits a little for `position` to be committed here, and returns whether it is.
     pub async fn reach(&self, position: Position) -> bool {
-        if self.position() < position {
-            let mut head = self.head.subscribe();
-            let reached = head.wait_for(|head| head.position >= position);
+        let wanted = position.max(self.demand.put_off());
+        if self.position() < wanted {
+            let (mut head, _waiting) = (self.head.subscribe(), self.demand.wait());
+            let reached = head.wait_for(|head| head.position >= wanted);
             let _ = tokio::time::timeout(BEHIND_WAIT_MAX, reached).await;
         }
         self.position() >= position && !self.is_catching_up()

@@ -4,18 +4,23 @@
 
 use std::{
     sync::{Arc, atomic::Ordering},
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use anyhow::Context;
 use pgbft_ordering::Delivery;
 use pgbft_protocol::{
-    Batch, Begin, Certificate, Digest, LogEntry, Outcome, Transaction, TransactionId, Verdict,
+    Batch, Begin, Certificate, Digest, LogEntry, Outcome, Ticket, Transaction, TransactionId,
+    Verdict,
 };
-use tokio::sync::mpsc;
+use tokio::{
+    sync::mpsc,
+    time::{Instant, sleep_until},
+};
 
 use crate::{
     agent::{Agent, Held, Standing, Task},
+    backlog::{self, Backlog},
     commit::{apply_together, commit},
     fetch,
     listeners::Receivers,
@@ -41,6 +46,9 @@ pub struct Applier<'a> {
     barrier: Begin,
     verification: Option<(Digest, Task<Vec<Verdict>>)>,
     receivers: Receivers,
+    backlog: Option<Backlog>,
+    /// Their proxies are told once the backlog is applied.
+    decided: Vec<Ticket>,
 }
 
 impl<'a> Applier<'a> {
@@ -57,6 +65,8 @@ impl<'a> Applier<'a> {
             barrier,
             verification: None,
             receivers: Receivers::default(),
+            backlog: None,
+            decided: Vec::new(),
         }
     }
 
@@ -68,6 +78,7 @@ impl<'a> Applier<'a> {
         );
         let mut checkpoints = tokio::time::interval(CHECKPOINT_INTERVAL);
         loop {
+            let due = self.backlog.as_ref().map(|backlog| backlog.due);
             tokio::select! {
                 biased;
                 delivery = deliveries.recv() => {
@@ -78,7 +89,17 @@ impl<'a> Applier<'a> {
                     self.checkpoint.height = delivery.height.0;
                 }
                 () = agent.proposals.arrived.notified() => {}
+                () = agent.demand.risen.notified(), if due.is_some() => {}
+                () = sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => {}
                 _ = checkpoints.tick() => {}
+            }
+            if self.is_backlog_due(deliveries.is_empty()) {
+                self.apply_backlog().await?;
+                self.publish().await;
+            }
+            // Both need the data to be as of the history.
+            if self.backlog.is_some() {
+                continue;
             }
             self.start_checkpoint();
             if deliveries.is_empty() {
@@ -91,13 +112,18 @@ impl<'a> Applier<'a> {
         let agent = self.agent;
         let delivered = LogEntry::decode(bytes)
             .and_then(|entry| agent.history.lock().deliver(&agent.cluster, &entry).map(|()| entry));
-        let mut decided = Vec::new();
+        let pins = matches!(delivered, Ok(LogEntry::Begin(_)));
+        if self.backlog.is_some() && pins {
+            self.apply_backlog().await?;
+            self.publish().await;
+        }
         match delivered {
             Ok(LogEntry::Certificate(certificate)) => {
                 self.apply(&certificate.value).await?;
-                decided.extend(certificate.value.header.entries.iter().map(|entry| entry.ticket));
+                self.decided
+                    .extend(certificate.value.header.entries.iter().map(|entry| entry.ticket));
             }
-            Ok(LogEntry::Abort(ticket)) => decided.push(ticket.value),
+            Ok(LogEntry::Abort(ticket)) => self.decided.push(ticket.value),
             Ok(LogEntry::Motion(_)) => {}
             Ok(LogEntry::Begin(begin)) if begin == self.barrier => {
                 tracing::info!(position = %agent.position(), "caught up with the log");
@@ -109,6 +135,18 @@ impl<'a> Applier<'a> {
             Err(ignored) => tracing::debug!(?ignored, "ignored a log entry"),
         }
 
+        if self.backlog.is_some() && *agent.history.lock().roster() != agent.roster() {
+            self.apply_backlog().await?;
+        }
+        if self.backlog.is_none() {
+            self.publish().await;
+        }
+        Ok(())
+    }
+
+    /// Puts the history in force, all of which is applied.
+    async fn publish(&mut self) {
+        let agent = self.agent;
         let (head, roster) = {
             let history = agent.history.lock();
             (history.head(), history.roster().clone())
@@ -124,13 +162,43 @@ impl<'a> Applier<'a> {
         }
         let history = agent.history.lock();
         agent.held.lock().retain(|_, held| history.admits(&held.ticket));
-        for ticket in decided {
+        for ticket in self.decided.drain(..) {
             if let Some(outcome) = history.outcome(&ticket) {
                 tracing::debug!(transaction = %ticket.id, ?outcome, "decided");
                 agent.proxies.tell(&ticket, outcome);
             }
         }
+    }
+
+    /// `caught_up` says that no delivery is waiting.
+    fn is_backlog_due(&self, caught_up: bool) -> bool {
+        let (agent, Some(backlog)) = (self.agent, &self.backlog) else { return false };
+        let head = agent.history.lock().head();
+        backlog.is_due()
+            || (caught_up
+                && (agent.demand.is_any() || agent.proposals.is_due(&agent.roster(), head)))
+    }
+
+    async fn apply_backlog(&mut self) -> anyhow::Result<()> {
+        let (agent, Some(backlog)) = (self.agent, self.backlog.take()) else { return Ok(()) };
+        let transactions: Vec<&Transaction> =
+            backlog.transactions.iter().map(Arc::as_ref).collect();
+        let (priority, _busy) = (Priority::default(), agent.motions.busy());
+        agent.touched.fetch_max(backlog.mark.position.0, Ordering::Relaxed);
+        let work = Box::pin(commit(agent, &transactions, None, backlog.mark, &priority));
+        priority.escort(&agent.database, work).await?;
+        transactions.first().inspect(|first| agent.database.note_written(first.database()));
+        self.mark = backlog.mark;
         Ok(())
+    }
+
+    fn put_off(&mut self, batch: &Batch, commits: &[usize]) {
+        let position = batch.header.position();
+        for &index in commits.iter().filter(|i| batch.transactions[**i].record.value.commits()) {
+            let mark = Mark { position, index: index as u32 };
+            self.backlog.get_or_insert_with(Backlog::new).push(&batch.transactions[index], mark);
+        }
+        self.agent.demand.note_put_off(position);
     }
 
     async fn apply(&mut self, certificate: &Certificate) -> anyhow::Result<()> {
@@ -178,7 +246,17 @@ impl<'a> Applier<'a> {
                     fetch::certified(agent, position, digest, &commits, &voters).await?
                 }
             };
-            self.commit_all(&batch, &commits).await?;
+            let has_room = |backlog: &Backlog| backlog.takes(&batch) && !backlog.is_due();
+            if !agent.is_coordinator()
+                && !commits.iter().any(is_held)
+                && backlog::admits(&batch)
+                && self.backlog.as_ref().is_none_or(has_room)
+            {
+                self.put_off(&batch, &commits);
+            } else {
+                self.apply_backlog().await?;
+                self.commit_all(&batch, &commits).await?;
+            }
         }
         if !agent.is_coordinator() {
             agent.held.lock().clear();

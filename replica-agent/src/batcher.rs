@@ -24,7 +24,11 @@ use tokio::{
     time::{Instant, sleep, timeout_at},
 };
 
-use crate::{agent::Agent, backend::Broken};
+use crate::{
+    agent::Agent,
+    backend::Broken,
+    spares::{self, Rota},
+};
 
 const QUEUE_TRANSACTIONS_MAX: usize = 512;
 const QUEUE_BYTES_MAX: usize = 4 * RECORD_BYTES_MAX;
@@ -156,7 +160,7 @@ impl Queue {
 pub async fn run(agent: &Arc<Agent>) {
     let (queue, mut head, mut standing) =
         (&agent.queue, agent.head.subscribe(), agent.standing.subscribe());
-    let mut last_round = Duration::ZERO;
+    let (mut last_round, mut rota) = (Duration::ZERO, Rota::new(agent));
     loop {
         if queue.waiting.lock().is_empty() {
             queue.filled.notified().await;
@@ -172,7 +176,7 @@ pub async fn run(agent: &Arc<Agent>) {
             biased;
             _ = head.wait_for(|head| *head != parent) => {}
             _ = standing.wait_for(|standing| standing.roster.epoch != epoch) => {}
-            () = certify(agent, batch(epoch, parent, &taken)) => {}
+            () = certify(agent, batch(epoch, parent, &taken), &mut rota) => {}
         }
         last_round = started.elapsed();
         // What the log has not decided collided with another transaction.
@@ -199,16 +203,33 @@ fn batch(epoch: Epoch, parent: Head, taken: &[Waiting]) -> Arc<Batch> {
 }
 
 /// Never returns: the caller drops it once the log has moved on.
-async fn certify(agent: &Agent, batch: Arc<Batch>) {
+async fn certify(agent: &Agent, batch: Arc<Batch>, rota: &mut Rota) {
     let (position, cluster) = (batch.header.position(), &agent.cluster);
     for entry in &batch.header.entries {
         tracing::debug!(transaction = %entry.ticket.id, %position, "proposed");
     }
     agent.proposals.remember(batch.clone());
     let digest = batch.header.digest();
+    let (ask, spares) =
+        (|replica| ask_for_vote(agent, replica, &batch, digest), rota.spares(agent, &batch));
     let mut voters: FuturesUnordered<_> =
-        cluster.replica_ids().map(|replica| ask_for_vote(agent, replica, &batch, digest)).collect();
+        cluster.replica_ids().filter(|replica| !spares.contains(replica)).map(ask).collect();
     let (started, mut votes, mut quorum_at) = (Instant::now(), Vec::new(), None);
+    if !spares.is_empty() {
+        let (all, call) = (Vec::from_iter(0..batch.transactions.len()), agent.peers.call());
+        spares.iter().for_each(|spare| call.tell(*spare, &Request::Offer(batch.clone())));
+        while backers(&votes, &all) == votes.len()
+            && let Ok(Some(vote)) =
+                timeout_at(started + spares::patience(&batch), voters.next()).await
+        {
+            votes.push(vote);
+        }
+        if backers(&votes, &all) < cluster.quorum() {
+            let voted = |replica| votes.iter().any(|vote| vote.value.replica == replica);
+            rota.demote(|replica| !voted(replica) && !spares.contains(&replica));
+            voters.extend(spares.iter().copied().map(ask));
+        }
+    }
     loop {
         let vote = match grace(cluster, &batch.header, &votes) {
             None => voters.next().await,

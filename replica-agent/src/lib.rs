@@ -7,6 +7,7 @@
 mod agent;
 mod applier;
 mod backend;
+mod backlog;
 mod batcher;
 mod commit;
 mod credentials;
@@ -22,6 +23,7 @@ mod reads;
 mod replay;
 mod responder;
 mod server;
+mod spares;
 mod speculation;
 mod store;
 mod turns;
@@ -50,6 +52,8 @@ pub const POSTGRES_SETTINGS: &[(&str, &str)] = &[
     ("track_functions", "all"),
     // Statements hold users' data, and many errors here are routine.
     ("log_min_error_statement", "panic"),
+    // It is redone for every message, and there are many.
+    ("update_process_title", "off"),
     // Workers would add up floats in a different order on each replica.
     ("max_parallel_workers_per_gather", "0"),
     // A scan must not start wherever another one happens to be.

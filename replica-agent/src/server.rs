@@ -114,6 +114,7 @@ async fn serve_peer(agent: &Agent, peer: ReplicaId, request: Request, responder:
         Request::Propose(batch) if batch.is_well_formed() => {
             agent.proposals.offer(peer, Proposal { batch, responder });
         }
+        Request::Offer(batch) if batch.is_well_formed() => agent.proposals.remember(batch),
         Request::FetchBatch { position, digest } => {
             responder.send(fetch::serve_batch(agent, position, digest).await).await;
         }

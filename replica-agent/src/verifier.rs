@@ -9,7 +9,7 @@ use std::{
 use futures::future::join_all;
 use parking_lot::Mutex;
 use pgbft_protocol::{
-    Batch, Blob, Clock, Digest, Entry, Head, Isolation, Record, ReplicaId, Reply, Roster,
+    Batch, Blob, Clock, Digest, Entry, Head, Header, Isolation, Record, ReplicaId, Reply, Roster,
     TEMPORARY_TABLES, Transaction, Verdict, Vote, WriteSet,
 };
 use tokio::sync::Notify;
@@ -76,12 +76,17 @@ impl Proposals {
             .map(|(.., batch)| batch.clone())
     }
 
-    /// The coordinator's proposal on top of `head`, if it has come.
+    /// Whether the coordinator's proposal on top of `head` has come.
+    pub fn is_due(&self, roster: &Roster, head: Head) -> bool {
+        let due = |header: &Header| header.epoch == roster.epoch && header.parent == head;
+        self.latest
+            .lock()
+            .get(&roster.coordinator)
+            .is_some_and(|proposal| due(&proposal.batch.header))
+    }
+
     pub fn take(&self, roster: &Roster, head: Head) -> Option<Proposal> {
-        let mut latest = self.latest.lock();
-        let header = &latest.get(&roster.coordinator)?.batch.header;
-        let due = header.epoch == roster.epoch && header.parent == head;
-        due.then(|| latest.remove(&roster.coordinator)).flatten()
+        self.is_due(roster, head).then(|| self.latest.lock().remove(&roster.coordinator)).flatten()
     }
 }
 
