@@ -10,10 +10,11 @@ GRANT EXECUTE ON FUNCTION
   pg_bft.format, pg_bft.open, pg_bft.tick, pg_bft.set, pg_bft.get, pg_bft.seal,
   pg_bft.sealed_changes, pg_bft.mark, pg_bft.user_reads, pg_bft.check_snapshot, pg_bft.feed,
   pg_bft.offer, pg_bft.converge, pg_bft.opaque_types, pg_bft.next_turn, pg_bft.define,
+  pg_bft.take_trail, pg_bft.follow_trail,
   -- The proxy writes these into statements.
   pg_bft.is_replaying, pg_bft.report_rows, pg_bft.reported_rows, pg_bft.agreed_state,
   -- Functions that run as the client call these.
-  pg_bft.begin_seal, pg_bft.finish_seal, pg_bft.forget_changes, pg_bft.fail,
+  pg_bft.begin_seal, pg_bft.finish_seal, pg_bft.forget_changes, pg_bft.trail_of, pg_bft.fail,
   pg_bft.state, pg_bft.in_mode, pg_bft.hex, pg_bft.clock, pg_bft.random_block, pg_bft.uuid_from,
   pg_bft.real_set_config, pg_bft.real_now, pg_bft.real_transaction_timestamp,
   pg_bft.real_statement_timestamp, pg_bft.real_clock_timestamp, pg_bft.real_timeofday,

@@ -6,6 +6,7 @@
 -- Rows stay after their transaction commits, until tidy() deletes them. Kinds:
 --   R  a row, before and after           T  a truncation
 --   D  a schema change, under `name`     C  the seal must carry this relation's contents
+--   O  a command that a routine ran: see trail.sql
 CREATE UNLOGGED TABLE IF NOT EXISTS pg_bft.changes (
   xid xid8 NOT NULL DEFAULT pg_current_xact_id(),
   kind "char" NOT NULL,

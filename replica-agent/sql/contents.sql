@@ -78,7 +78,7 @@ BEGIN
     PERFORM pg_bft.check_shapes();
   END IF;
   whole := created || ARRAY(SELECT relation FROM pg_bft.own_changes WHERE kind = 'C');
-  DELETE FROM pg_bft.own_changes WHERE kind <> 'D'
+  DELETE FROM pg_bft.own_changes WHERE kind NOT IN ('D', 'O')
     AND (relation = ANY (whole) OR NOT EXISTS (SELECT FROM pg_class WHERE oid = relation));
   FOR source IN
     SELECT oid, relispopulated FROM pg_class

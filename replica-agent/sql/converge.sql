@@ -12,7 +12,7 @@ ALTER TABLE pg_bft.offered ALTER bytes SET STORAGE EXTERNAL;
 CREATE OR REPLACE FUNCTION pg_bft.offer(key bytea, bytes bytea) RETURNS void
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
-  IF pg_bft.check_key(key) AND (pg_bft.in_mode('s') OR pg_bft.refuse_state()) THEN
+  IF pg_bft.check_key(key) AND (pg_bft.state(1) IN ('2', 's') OR pg_bft.refuse_state()) THEN
     INSERT INTO pg_bft.offered (place, bytes)
     VALUES (pg_stat_get_xact_tuples_inserted('pg_bft.offered'::regclass), $2);
   END IF;
@@ -64,6 +64,7 @@ BEGIN
       sign * split_part(line, E'\t', 3)::int8, split_part(line, E'\t', 4)
     FROM (SELECT line COLLATE "C", 1 FROM pg_bft.offered_lines() line
       UNION ALL SELECT left(line, -1), -1 FROM pg_bft.write_set) lines(line, sign)
+    WHERE NOT line ^@ 'O'
   ) fields(kind, relation, count, image)
   GROUP BY kind, relation, image HAVING sum(count) <> 0;
   DELETE FROM pg_bft.offered;

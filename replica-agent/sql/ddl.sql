@@ -25,9 +25,11 @@ DECLARE
   command record;
   relations oid[];
   temporary oid[] := pg_bft.temporary_objects();
+  lasting bool := false;
+  context text;
 BEGIN
   FOR command IN
-    SELECT classid, objid, command_tag, object_type, schema_name, object_identity
+    SELECT classid, objid, command_tag, object_type, schema_name, object_identity, in_extension
     FROM pg_event_trigger_ddl_commands()
   LOOP
     -- REFRESH MATERIALIZED VIEW CONCURRENTLY makes and drops a table of such a name.
@@ -43,11 +45,16 @@ BEGIN
     INSERT INTO pg_bft.changes (kind, name, after) VALUES ('D',
       CASE WHEN command.classid = 'pg_class'::regclass THEN command.object_identity ELSE '' END,
       concat_ws(' ', command.command_tag, command.object_identity));
+    lasting := lasting OR NOT command.in_extension OR TG_TAG ~ 'EXTENSION';
     IF command.command_tag = 'REFRESH MATERIALIZED VIEW' THEN
       INSERT INTO pg_bft.changes (kind, relation) VALUES ('C', command.objid);
     END IF;
   END LOOP;
 
+  IF lasting THEN
+    GET DIAGNOSTICS context = PG_CONTEXT;
+    PERFORM pg_bft.leave_trail(context);
+  END IF;
   PERFORM pg_bft.adopt(ARRAY(
     WITH RECURSIVE family(member) AS (
       SELECT unnest(relations)
@@ -64,6 +71,8 @@ END $$;
 CREATE OR REPLACE FUNCTION pg_bft.after_drop() RETURNS event_trigger
 LANGUAGE plpgsql SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off AS $$
+DECLARE
+  context text;
 BEGIN
   IF pg_bft.recording() THEN
     -- The rest follows from these, and some of it has an OID in its name.
@@ -72,6 +81,10 @@ BEGIN
       concat_ws(' ', 'dropped', object_type, object_identity)
     FROM pg_event_trigger_dropped_objects()
     WHERE original AND NOT is_temporary;
+    IF FOUND AND TG_TAG ^@ 'DROP' THEN
+      GET DIAGNOSTICS context = PG_CONTEXT;
+      PERFORM pg_bft.leave_trail(context);
+    END IF;
   END IF;
 END $$;
 

@@ -57,7 +57,7 @@ BEGIN
       pg_bft.created_here(oid)
       OR oid IN (SELECT relation FROM pg_bft.own_changes WHERE kind = 'C')));
     WITH gone AS (
-      DELETE FROM pg_bft.own_changes WHERE kind <> 'D' AND (relation = ANY (temporary)
+      DELETE FROM pg_bft.own_changes WHERE kind NOT IN ('D', 'O') AND (relation = ANY (temporary)
         OR NOT EXISTS (SELECT FROM pg_class WHERE oid = relation)) RETURNING *)
     SELECT sum(coalesce(hashtextextended(after, 0), 0)::numeric
       - coalesce(hashtextextended(before, 0), 0))

@@ -16,12 +16,14 @@ use crate::{
     ordered,
     priority::Priority,
     replay::{Inputs, replay, replay_what_works},
-    store::{Blobs, Mark},
+    store::Mark,
     write_set,
 };
 
 /// For errors that may last. One that comes from timing or resources is waited out.
 const ATTEMPTS_MAX: u32 = 8;
+/// Each has a new connection, and so a new chance of what chance gave the others.
+const SCHEMA_ATTEMPTS_MAX: u32 = 64;
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 /// Whether two transactions of a batch, neither of them held, can be applied as one. That is what
@@ -64,7 +66,10 @@ pub async fn commit(
             }
             owner.into_iter().for_each(|owner| agent.database.pool.sessions.release(owner));
             match transaction.write_set.schema {
-                true => Box::pin(without_session(agent, transaction, priority)).await.map(Some),
+                true => {
+                    let follows = attempts % 2 == 1;
+                    Box::pin(without_session(agent, transaction, priority, follows)).await.map(Some)
+                }
                 false => {
                     Box::pin(apply_images(agent, record, transactions, priority)).await.map(Some)
                 }
@@ -102,13 +107,14 @@ pub async fn commit(
             // One that other replicas had already dropped may depend on what this changes.
             agent.database.pool.sessions.release_all();
         }
-        if attempts == ATTEMPTS_MAX {
+        if attempts == if transaction.write_set.schema { SCHEMA_ATTEMPTS_MAX } else { ATTEMPTS_MAX }
+        {
             bail!(
                 "this replica's data no longer follows the cluster's: it cannot apply position {} ({error})",
                 mark.position
             );
         }
-        tokio::time::sleep(RETRY_PAUSE * (attempts - 1)).await;
+        tokio::time::sleep(RETRY_PAUSE * ((attempts - 1) % ATTEMPTS_MAX)).await;
     }
 }
 
@@ -153,7 +159,7 @@ async fn with_session(
     match replayed.write_set {
         Some(lines)
             if replayed.replies_match
-                && Blobs::name(lines.clone()).await? == transaction.write_set.lines =>
+                && write_set::matches(agent, lines.clone(), &transaction.write_set).await? =>
         {
             Ok(open)
         }
@@ -161,11 +167,13 @@ async fn with_session(
     }
 }
 
-/// Runs a schema change again without any temporary object, and leaves none.
+/// Runs a schema change again without any temporary object, and leaves none. If it `follows`,
+/// its routines run the DDL that they ran on the replicas that certified it.
 pub async fn without_session(
     agent: &Agent,
     transaction: &Transaction,
     priority: &Priority,
+    follows: bool,
 ) -> Result<backend::Transaction, Broken> {
     let record = &transaction.record.value;
     tracing::debug!(transaction = %record.ticket.id, "running a schema change again");
@@ -173,15 +181,17 @@ pub async fn without_session(
     let mut open = begin(agent, backend, record, priority);
     let blob = |blob: &Blob| agent.blobs.get(blob);
     let inputs = decided(&blob, transaction);
-    let lines = if record.context.session().is_some_and(|session| session.temporary > 0) {
-        replay_what_works(&mut open, record, inputs).await?
+    let certified = &transaction.write_set.lines;
+    let lines = if follows || record.context.session().is_some_and(|session| session.temporary > 0)
+    {
+        let trail = follows.then(|| agent.blobs.get(certified)).transpose()?;
+        replay_what_works(&mut open, record, inputs, trail).await?
     } else {
         let replayed = replay(&mut open, record, inputs).await?;
         replayed.surprise.map_or(Ok(replayed.write_set), |error| Err(Broken::Refused(error)))?
     };
     // Physical row order can decide which row gets which random or sequence value.
-    let certified = &transaction.write_set.lines;
-    if Blobs::name(lines.unwrap_or_default()).await? != *certified
+    if !write_set::matches(agent, lines.unwrap_or_default(), &transaction.write_set).await?
         && !open.converge(agent.blobs.get(certified)?).await?
     {
         return Err(Broken::Other("a schema change has a different result here"));

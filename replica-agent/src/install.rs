@@ -33,6 +33,7 @@ const SCRIPTS: &[(&str, &str)] = &[
     ("turns", include_str!("../sql/turns.sql")),
     ("apply", include_str!("../sql/apply.sql")),
     ("converge", include_str!("../sql/converge.sql")),
+    ("trail", include_str!("../sql/trail.sql")),
     ("mentions", include_str!("../sql/mentions.sql")),
     ("reads", include_str!("../sql/reads.sql")),
     ("activate", include_str!("../sql/activate.sql")),

@@ -83,13 +83,19 @@ pub async fn replay(
     Ok(replayed)
 }
 
-/// Runs a record without its session's temporary objects, leaving out each statement that fails for
-/// lack of them. Returns the write set.
+/// Runs a record, leaving out each statement that fails, as for lack of its session's temporary
+/// objects. Routines' DDL is taken from `trail`, a certified write set, if that is given. Returns the
+/// write set.
 pub async fn replay_what_works(
     transaction: &mut Transaction,
     record: &Record,
     inputs: Inputs<'_>,
+    trail: Option<Spool>,
 ) -> Result<Option<Spool>, Broken> {
+    let follows = trail.is_some();
+    if let Some(trail) = trail {
+        transaction.take_trail(trail).await?;
+    }
     let guard = format!("guard_{:016x}", rand::random::<u64>());
     let mut write_set = None;
     for (index, (step, expect)) in (0_u32..).zip(&record.steps) {
@@ -117,6 +123,12 @@ pub async fn replay_what_works(
         };
         if guarded {
             transaction.backend.query(&end).await?;
+        }
+        if let Step::Run(statement) = step
+            && follows
+            && statement.arguments.is_some()
+        {
+            transaction.follow_trail(statement).await?;
         }
         write_set = result.write_set;
     }

@@ -10,7 +10,7 @@ use futures::future::join_all;
 use parking_lot::Mutex;
 use pgbft_protocol::{
     Batch, Blob, Clock, Digest, Entry, Head, Header, Isolation, Record, ReplicaId, Reply, Roster,
-    TEMPORARY_TABLES, Transaction, Verdict, Vote, WriteSet,
+    TEMPORARY_TABLES, Transaction, Verdict, Vote,
 };
 use tokio::sync::Notify;
 use tracing::Instrument;
@@ -25,7 +25,7 @@ use crate::{
     responder::Responder,
     store::{Blobs, blocking},
     turns,
-    write_set::{changes_schema, first_difference},
+    write_set::{self, first_difference},
 };
 
 /// A follower that lags applies these without fetching them again.
@@ -243,7 +243,7 @@ async fn check(
 
     // It must be possible to make a schema change again when the session is long gone.
     if transaction.write_set.schema && context.session().is_some_and(|s| s.temporary > 0) {
-        match Box::pin(without_session(agent, transaction, priority)).await {
+        match Box::pin(without_session(agent, transaction, priority, false)).await {
             Ok(mut open) => {
                 priority.dismiss(open.backend.pid());
                 open.backend.query("ROLLBACK").await?;
@@ -282,9 +282,9 @@ async fn check(
 
     let sealed = replayed.write_set.is_some();
     let lines = replayed.write_set.unwrap_or_default();
-    let ours =
-        WriteSet { schema: changes_schema(&lines)?, lines: Blobs::name(lines.clone()).await? };
-    if replayed.replies_match && ours == transaction.write_set {
+    if replayed.replies_match
+        && write_set::matches(agent, lines.clone(), &transaction.write_set).await?
+    {
         if record.commits() {
             agent.held.lock().insert(
                 entry.transaction,
@@ -293,10 +293,11 @@ async fn check(
         }
         return Ok(Verdict::Matched);
     }
+    let ours = Blobs::name(lines.clone()).await?;
     let theirs = agent.blobs.get(&transaction.write_set.lines)?;
     let comparable = sealed && record.commits();
     let table =
         if comparable { blocking(move || first_difference(lines, theirs)).await? } else { None };
-    let result: (&[Digest], &Blob) = (&replayed.replies, &ours.lines);
+    let result: (&[Digest], &Blob) = (&replayed.replies, &ours);
     Ok(Verdict::Differs { result: Digest::of("result", &result), table })
 }

@@ -4,7 +4,57 @@ use std::{collections::BTreeMap, io};
 
 use bytes::BytesMut;
 use pgbft_frames::Spool;
-use pgbft_protocol::{Blob, CHUNK_BYTES, Digest, TABLE_NAME_BYTES_MAX};
+use pgbft_protocol::{Blob, CHUNK_BYTES, Digest, TABLE_NAME_BYTES_MAX, WriteSet};
+
+use crate::{
+    agent::Agent,
+    store::{Blobs, blocking},
+};
+
+/// Where a line of the trail gives its command's place in the order.
+const TRAIL_PLACE: std::ops::Range<usize> = 2..12;
+/// A longer trail must be in the same order too.
+const TRAIL_LINES_MAX: usize = 100_000;
+
+/// Whether a replay's `lines` bear out the `claimed` write set.
+pub async fn matches(agent: &Agent, lines: Spool, claimed: &WriteSet) -> io::Result<bool> {
+    if changes_schema(&lines)? != claimed.schema {
+        return Ok(false);
+    }
+    let same = Blobs::name(lines.clone()).await? == claimed.lines;
+    if same || !claimed.schema {
+        return Ok(same);
+    }
+    let theirs = agent.blobs.get(&claimed.lines)?;
+    blocking(move || differ_only_in_order_of_trail(lines, theirs)).await
+}
+
+/// A routine that loops over a catalog meets its rows in another order on each replica.
+fn differ_only_in_order_of_trail(ours: Spool, theirs: Spool) -> io::Result<bool> {
+    let (mut ours, mut theirs) = (Lines::new(ours), Lines::new(theirs));
+    let mut trails = [Vec::new(), Vec::new()];
+    let command = |(mut beginning, rest): Line| {
+        let place = beginning.get(TRAIL_PLACE).filter(|_| beginning.starts_with(b"O\t"))?;
+        place.iter().all(u8::is_ascii_digit).then_some(())?;
+        beginning.drain(TRAIL_PLACE);
+        Some(Digest::of("command", &(beginning, rest)))
+    };
+    loop {
+        match (ours.next()?, theirs.next()?) {
+            (None, None) => break,
+            (Some(a), Some(b)) if a == b => {}
+            (a, b) => match (a.and_then(command), b.and_then(command)) {
+                (Some(a), Some(b)) if trails[0].len() < TRAIL_LINES_MAX => {
+                    trails[0].push(a);
+                    trails[1].push(b);
+                }
+                _ => return Ok(false),
+            },
+        }
+    }
+    trails.iter_mut().for_each(|trail| trail.sort_unstable());
+    Ok(trails[0] == trails[1])
+}
 
 /// Whether it may empty or rewrite a table, which older snapshots would then see as empty.
 pub fn may_rewrite(lines: &Blob) -> bool {
@@ -64,19 +114,26 @@ pub fn first_difference(ours: Spool, theirs: Spool) -> io::Result<Option<String>
     loop {
         let line = match (ours.next()?, theirs.next()?) {
             (None, None) => return Ok(None),
-            (Some(a), Some(b)) if a == b => continue,
+            (Some(a), Some(b)) if a == b || (a.0[0], b.0[0]) == (b'O', b'O') => continue,
             // Both are sorted, so the lesser line is the one that the other side lacks.
             (Some(a), Some(b)) => a.min(b),
             (Some(line), None) | (None, Some(line)) => line,
         };
-        let table = line.0.split(|byte| *byte == b'\t').nth(1).unwrap_or_default();
+        let table = line
+            .0
+            .split(|byte| *byte == b'\t')
+            .nth(1)
+            .filter(|_| line.0[0] != b'O')
+            .unwrap_or_default();
         let mut table = String::from_utf8_lossy(table).into_owned();
         table.truncate(table.floor_char_boundary(TABLE_NAME_BYTES_MAX));
         return Ok(Some(table).filter(|table| !table.is_empty()));
     }
 }
 
-/// Reads each line as its beginning and its digest, since a line may be as long as a row.
+/// Its beginning, which is never empty, and the digest of the rest: it may be as long as a row.
+type Line = (Vec<u8>, Digest);
+
 struct Lines {
     rest: Spool,
     chunk: BytesMut,
@@ -87,7 +144,7 @@ impl Lines {
         Self { rest, chunk: BytesMut::new() }
     }
 
-    fn next(&mut self) -> io::Result<Option<(Vec<u8>, Digest)>> {
+    fn next(&mut self) -> io::Result<Option<Line>> {
         let (mut beginning, mut hasher) = (Vec::new(), blake3::Hasher::new());
         loop {
             if self.chunk.is_empty() {
@@ -96,8 +153,10 @@ impl Lines {
             }
             let end = self.chunk.iter().position(|byte| *byte == b'\n');
             let piece = self.chunk.split_to(end.map_or(self.chunk.len(), |end| end + 1));
-            hasher.update(&piece);
-            beginning.extend(piece.iter().take(2 * TABLE_NAME_BYTES_MAX - beginning.len()));
+            let (kept, rest) =
+                piece.split_at(piece.len().min(2 * TABLE_NAME_BYTES_MAX - beginning.len()));
+            beginning.extend(kept);
+            hasher.update(rest);
             if end.is_some() {
                 break;
             }
@@ -120,6 +179,20 @@ mod tests {
             ["R\ta\t-1\t(1)\nR\ta\t1\t(2)\nT\tb\t1\t\n", "R\ta\t-2\t(1)\nR\ta\t-1\t(2)\n"];
         let mut merged = merge(write_sets.map(|lines| Spool::Memory(lines.into())).into()).unwrap();
         assert_eq!(merged.next(CHUNK_BYTES).unwrap().unwrap(), "R\ta\t-3\t(1)\nT\tb\t1\t\n");
+    }
+
+    #[test]
+    fn a_trail_may_come_in_another_order_but_not_with_other_commands() {
+        let long = "x".repeat(300);
+        let lines = |places: [&str; 2], commands: [&str; 2]| {
+            let line = |n: usize| format!("O\t{:0>10}\t1\t{long}{}\n", places[n], commands[n]);
+            Spool::Memory(format!("D\tt\t1\tDROP\n{}{}R\tt\t1\t(1)\n", line(0), line(1)).into())
+        };
+        let agrees = |theirs| differ_only_in_order_of_trail(lines(["1", "2"], ["a", "b"]), theirs);
+        assert!(agrees(lines(["1", "7"], ["b", "a"])).unwrap());
+        assert!(!agrees(lines(["1", "2"], ["b", "b"])).unwrap());
+        assert!(!agrees(lines(["1", "\t"], ["a", "b"])).unwrap());
+        assert!(!agrees(Spool::Memory("D\tt\t1\tDROP\nR\tt\t1\t(1)\n".into())).unwrap());
     }
 
     #[test]

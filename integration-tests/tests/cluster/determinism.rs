@@ -11,8 +11,11 @@ async fn nondeterministic_sql_leaves_the_replicas_identical() {
     concurrent_inserters_get_the_same_ids_everywhere(&cluster).await;
     binary_arrays_and_records_of_users_types_are_confirmed(&cluster).await;
     row_order_may_differ(&cluster).await;
+    routines_may_run_their_ddl_in_any_order(&cluster).await;
     cluster.assert_identical().await;
     assert_eq!(cluster.states().await, ["healthy"; 4]);
+    a_replica_whose_routines_run_other_ddl_follows_the_rest(&cluster).await;
+    cluster.assert_identical().await;
 }
 
 async fn chance_and_clocks_work_wherever_they_are(cluster: &Cluster) {
@@ -125,4 +128,52 @@ async fn row_order_may_differ(cluster: &Cluster) {
     assert!(fails(&client, update, "0A000").await.hint().unwrap().contains("CLUSTER"));
     rows(&client, "CLUSTER shuffled USING shuffled_pkey").await;
     rows(&client, update).await;
+}
+
+async fn routines_may_run_their_ddl_in_any_order(cluster: &Cluster) {
+    cluster
+        .proxy()
+        .rows("CREATE TABLE names AS SELECT 'n' || n AS name FROM generate_series(1, 9) n")
+        .await;
+    for replica in 0..4 {
+        let shuffle = format!(
+            "WITH gone AS (DELETE FROM names RETURNING *)
+             INSERT INTO names SELECT * FROM gone ORDER BY md5(name || '.{replica}')"
+        );
+        cluster.tamper(replica, &shuffle).await;
+    }
+    let each = "DO $$DECLARE n text; BEGIN FOR n IN TABLE names LOOP
+        EXECUTE format('CREATE SCHEMA %I', n); END LOOP; END$$";
+    cluster.proxy().rows(each).await;
+    cluster
+        .assert_everywhere("SELECT count(*) FROM pg_namespace WHERE nspname ~ '^n.$'", &["9"])
+        .await;
+}
+
+async fn a_replica_whose_routines_run_other_ddl_follows_the_rest(cluster: &Cluster) {
+    let schema = "CREATE ROLE mallory LOGIN; GRANT CREATE ON SCHEMA public TO mallory;
+        CREATE TABLE sides AS VALUES ('heads'), ('tails'); GRANT SELECT ON sides TO mallory";
+    cluster.proxy().rows(schema).await;
+    let turn = "WITH gone AS (DELETE FROM sides RETURNING *)
+        INSERT INTO sides SELECT * FROM gone ORDER BY 1 DESC";
+    cluster.tamper(3, turn).await;
+    let script = r#"\set ON_ERROR_STOP
+        \c - mallory
+        BEGIN;
+        CREATE TABLE tossed (id serial);
+        DO $$DECLARE side text; BEGIN FOR side IN TABLE sides LOOP
+            EXECUTE format($f$ALTER TABLE tossed ADD %I text DEFAULT E'\t\\é'$f$, side);
+            INSERT INTO tossed (id) VALUES (length(side));
+        END LOOP; END$$;
+        DO $$BEGIN IF (TABLE sides LIMIT 1) = 'tails' THEN CREATE TABLE stray (); END IF; END$$;
+        DO $$BEGIN IF (TABLE sides LIMIT 1) = 'heads' THEN
+            EXECUTE 'CREATE TABLE won (n int); CREATE INDEX ON won (n)'; INSERT INTO won VALUES (1);
+        END IF; END$$;
+        COMMIT;
+        INSERT INTO won VALUES (2);"#;
+    cluster.proxy().psql(script).await.success();
+    let made =
+        "SELECT (SELECT sum(n) FROM won), to_regclass('stray') IS NULL, to_json(t.*) FROM tossed t";
+    let row = r#"3|t|{"id":5,"heads":"\t\\é","tails":"\t\\é"}"#;
+    cluster.assert_everywhere(made, &[row, row]).await;
 }

@@ -327,12 +327,29 @@ impl Transaction {
 
     /// Makes a sealed schema change's rows those of the certified write set `lines`. Returns false
     /// if the definitions differ too.
-    pub async fn converge(&mut self, mut lines: Spool) -> Result<bool, Broken> {
+    pub async fn converge(&mut self, lines: Spool) -> Result<bool, Broken> {
+        self.offer(lines).await?;
+        Ok(*self.backend.call(Function::Converge, &[&self.database.key]).await? == [1])
+    }
+
+    async fn offer(&mut self, mut lines: Spool) -> Result<(), Broken> {
         self.backend.retire();
         while let Some(piece) = lines.next(CHUNK_BYTES)? {
             self.backend.call(Function::Offer, &[&self.database.key, &piece]).await?;
         }
-        Ok(*self.backend.call(Function::Converge, &[&self.database.key]).await? == [1])
+        Ok(())
+    }
+
+    /// From here on, routines' DDL fails, and is taken from the certified write set `lines`.
+    pub async fn take_trail(&mut self, lines: Spool) -> Result<(), Broken> {
+        self.offer(lines).await?;
+        self.backend.call(Function::TakeTrail, &[&self.database.key]).await.map(drop)
+    }
+
+    /// Runs the DDL that the routines of `statement` ran on the replicas that certified it.
+    pub async fn follow_trail(&mut self, statement: &Statement) -> Result<(), Broken> {
+        let arguments: [&[u8]; 2] = [&self.database.key, &statement.sql];
+        self.backend.call(Function::FollowTrail, &arguments).await.map(drop)
     }
 
     /// Commits `record` as transaction `index` of the batch at `position`. Only the log's word leads

@@ -181,7 +181,7 @@ fn what_replicas_refuse_is_an_error() {
     );
     marks("event-trigger", &["«CREATE EVENT TRIGGER» e ON sql_drop EXECUTE FUNCTION f()"]);
     marks("large-object", &["SELECT «pg_catalog.lo_create('1')»;\n«\\lo_import a.png»\nSELECT 1"]);
-    marks("unseeded-random", &["CREATE TABLE n (id uuid DEFAULT «ext.uuid_generate_v1mc()»)"]);
+    marks("unseeded-random", &["CREATE TABLE n (b bytea DEFAULT «ext.pgp_sym_encrypt('', 'k')»)"]);
     marks(
         "unreplaced-clock",
         &[

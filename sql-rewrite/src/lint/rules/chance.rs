@@ -12,12 +12,17 @@ use crate::vocabulary::{self, Input};
 pub static UNSEEDED: Rule = Rule {
     name: "unseeded-random",
     severity: Severity::Error,
-    summary: "An extension's function draws on the server's own clock or source of chance",
-    reason: "pgbft seeds `uuid_generate_v4`, `gen_random_bytes` and `gen_salt`, but not \
-        `uuid_generate_v1` or pgcrypto's PGP encryption.",
-    help: "Use gen_random_uuid(), or compute the value in the client.",
-    bad: "CREATE EXTENSION \"uuid-ossp\";\nINSERT INTO events (body) VALUES (uuid_generate_v1());",
-    good: Some("INSERT INTO events (body) VALUES (gen_random_uuid());"),
+    summary: "An extension's function draws on the server's own source of chance",
+    reason: "pgbft seeds uuid-ossp, `gen_random_bytes` and `gen_salt`, but not pgcrypto's PGP \
+        encryption.",
+    help: "Encrypt the value in the client, or with encrypt_iv() and gen_random_bytes().",
+    bad: "CREATE EXTENSION IF NOT EXISTS pgcrypto;\n\
+        INSERT INTO events (body) VALUES (pgp_sym_encrypt('paid', 'key'));",
+    good: Some(
+        "CREATE EXTENSION IF NOT EXISTS pgcrypto;\n\
+        INSERT INTO events (body)\n\
+        SELECT iv || encrypt_iv('paid', 'key', iv, 'aes') FROM gen_random_bytes(16) iv;",
+    ),
 };
 
 pub static TABLESAMPLE: Rule = Rule {
