@@ -49,7 +49,9 @@ async fn a_database_of_format_1_is_upgraded_and_keeps_its_data() {
     assert!(!is_current(&admin.client).await.unwrap());
     install(&admin.client, &KEY).await.unwrap();
     assert!(is_current(&admin.client).await.unwrap());
-    assert!(admin.rows(LAYER).await == fresh.admin.rows(LAYER).await, "the layers differ");
+    let (upgraded, new) = (admin.rows(LAYER).await, fresh.admin.rows(LAYER).await);
+    let difference = upgraded.lines().zip(new.lines()).find(|(a, b)| a != b);
+    assert!(upgraded == new, "the layers differ: {difference:?}");
     assert_eq!(admin.rows("SELECT * FROM pg_bft.applied()").await, "1|0");
     assert_eq!(app.write(insert).await.0, "R\tpublic.t\t1\t(2,2,2023-11-14)\n");
     assert_eq!(admin.rows("SELECT a FROM t ORDER BY a").await, "1 2");
@@ -61,7 +63,7 @@ async fn a_database_with_user_objects_is_refused_and_unchanged() {
     let admin = server.connect(&server.create_database("template0").await, "postgres").await;
     admin.run("CREATE TABLE mine ()").await;
     let error = install(&admin.client, &KEY).await.unwrap_err();
-    assert!(error.to_string().contains("already holds table public.mine"), "{error}");
+    assert!(error.to_string().contains("already holds table mine"), "{error}");
     assert_eq!(admin.rows("SELECT to_regnamespace('pg_bft') IS NULL").await, "t");
 }
 
