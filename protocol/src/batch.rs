@@ -57,13 +57,15 @@ impl Transaction {
         &self.record.value.context.login.database
     }
 
-    /// Whether it is checked against the state just before it, or may have to run again there.
+    /// Whether it may have to run again on the state just before it.
     pub fn goes_alone(&self) -> bool {
         let record = &self.record.value;
-        self.write_set.schema
-            || record.context.isolation == Isolation::Serializable
-            || record.context.session().is_some()
-            || record.ordered().is_some()
+        self.write_set.schema || record.context.session().is_some() || record.ordered().is_some()
+    }
+
+    /// Whether it must be checked after all that commits before it in its batch.
+    pub fn is_serializable(&self) -> bool {
+        self.record.value.context.isolation == Isolation::Serializable
     }
 
     pub fn blobs(&self) -> impl Iterator<Item = &Blob> {

@@ -22,8 +22,8 @@ pub enum Verdict {
     Collided,
     /// It could not or would not run it, which says nothing about data.
     Unable,
-    /// It matched when run after all that precede it in the batch, whose writes it could see. That
-    /// vouches for it only if the whole batch commits.
+    /// It matched when run after those before it that have this verdict, whose writes it could see.
+    /// That vouches for it only if exactly those with this verdict commit.
     MatchedInTurn,
 }
 
@@ -33,6 +33,17 @@ pub struct Vote {
     pub replica: ReplicaId,
     pub batch: Digest,
     pub verdicts: Vec<Verdict>,
+}
+
+impl Vote {
+    /// The entries that it matched in turn.
+    pub fn chain(&self) -> Vec<usize> {
+        let verdicts = self.verdicts.iter().enumerate();
+        verdicts
+            .filter(|(_, verdict)| **verdict == Verdict::MatchedInTurn)
+            .map(|(at, _)| at)
+            .collect()
+    }
 }
 
 impl Signable for Vote {
@@ -198,11 +209,16 @@ impl Certificate {
     /// Commits as much as `votes` allow. An entry that fails only for its company is deferred.
     pub fn decide(cluster: &Cluster, header: Header, votes: Vec<Signed<Vote>>) -> Self {
         let entries = header.entries.len();
-        if backers(&votes, &Vec::from_iter(0..entries)) >= cluster.quorum() {
-            return Self { header, votes, decisions: vec![Decision::Commit; entries] };
-        }
-        let mut commits = Vec::new();
+        let chains = votes.iter().map(|vote| vote.value.chain()).filter(|chain| !chain.is_empty());
+        let chain = [Vec::from_iter(0..entries)]
+            .into_iter()
+            .chain(chains)
+            .find(|chain| backers(&votes, chain) >= cluster.quorum());
+        let mut commits = chain.clone().unwrap_or_default();
         let mut decide = |entry: usize| {
+            if chain.as_ref().is_some_and(|chain| chain.contains(&entry)) {
+                return Decision::Commit;
+            }
             let tally = Tally::new(cluster, &votes, entry);
             commits.push(entry);
             if backers(&votes, &commits) >= cluster.quorum() {
@@ -220,12 +236,11 @@ impl Certificate {
     }
 }
 
-/// How many of `votes` matched every one of `entries`, which are distinct.
+/// How many of `votes` matched every one of `entries`, which are distinct and in order.
 pub fn backers(votes: &[Signed<Vote>], entries: &[usize]) -> usize {
-    let matched = |vote: &Vote, entry: &usize| match vote.verdicts.get(*entry) {
-        Some(Verdict::Matched) => true,
-        Some(Verdict::MatchedInTurn) => entries.len() == vote.verdicts.len(),
-        _ => false,
+    let backs = |vote: &Vote| {
+        entries.iter().all(|entry| vote.verdicts.get(*entry) == Some(&Verdict::Matched))
+            || vote.chain() == entries
     };
-    votes.iter().filter(|vote| entries.iter().all(|entry| matched(&vote.value, entry))).count()
+    votes.iter().filter(|vote| backs(&vote.value)).count()
 }

@@ -1,6 +1,6 @@
 //! The cluster file: who takes part, and what each proxy may do.
 
-use std::{collections::HashSet, net::SocketAddr};
+use std::{collections::HashSet, net::SocketAddr, num::NonZeroU32, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
@@ -36,6 +36,9 @@ pub struct Cluster {
     /// The most that one transaction may send, and the most that it may change.
     #[serde(default = "default_transaction_bytes_max")]
     pub transaction_bytes_max: u64,
+    /// How long a transaction keeps its locks and its snapshot while nothing is heard of it.
+    #[serde(default = "default_idle_transaction_seconds_max")]
+    pub idle_transaction_seconds_max: NonZeroU32,
     #[serde(rename = "replica")]
     pub replicas: Vec<Replica>,
     #[serde(rename = "proxy", default)]
@@ -44,6 +47,10 @@ pub struct Cluster {
 
 fn default_transaction_bytes_max() -> u64 {
     1 << 30
+}
+
+fn default_idle_transaction_seconds_max() -> NonZeroU32 {
+    NonZeroU32::new(6 * 3600).unwrap_or(NonZeroU32::MAX)
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -68,8 +75,15 @@ impl Cluster {
         replicas: Vec<Replica>,
         proxies: Vec<Proxy>,
     ) -> Result<Self, ClusterError> {
-        let transaction_bytes_max = default_transaction_bytes_max();
-        Self { version: FILE_VERSION, id, transaction_bytes_max, replicas, proxies }.checked()
+        Self {
+            version: FILE_VERSION,
+            id,
+            transaction_bytes_max: default_transaction_bytes_max(),
+            idle_transaction_seconds_max: default_idle_transaction_seconds_max(),
+            replicas,
+            proxies,
+        }
+        .checked()
     }
 
     pub fn parse(text: &str) -> Result<Self, ClusterError> {
@@ -106,6 +120,10 @@ impl Cluster {
             return Err(ClusterError::DuplicateAddress(address));
         }
         Ok(self)
+    }
+
+    pub fn idle_transaction_time_max(&self) -> Duration {
+        Duration::from_secs(self.idle_transaction_seconds_max.get().into())
     }
 
     /// f: how many replicas may be faulty.

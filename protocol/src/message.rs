@@ -93,6 +93,8 @@ pub enum Request {
     Listen(Subscription),
     /// From the coordinator: others are voting on this, so it need not be fetched later.
     Offer(Arc<Batch>),
+    /// The call's pin is still in use. A replica drops one that it has not heard of for too long.
+    Renew,
 }
 
 pub const CHANNELS_MAX: usize = 1024;

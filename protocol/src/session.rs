@@ -2,10 +2,11 @@
 //!
 //! A context carries this among its settings, under names that PostgreSQL allows no setting.
 
-use crate::{Context, Setting};
+use crate::{Context, Isolation, Setting};
 
 const SESSION: &str = "pgbft session";
 const DEFINED: &str = "pgbft defined";
+const COMPLETE: &str = "pgbft complete";
 
 /// Why a replica cannot serve a session: it has lost the connection that it kept for it.
 pub const SESSION_LOST: &str = "it has lost the session's temporary objects or advisory locks";
@@ -30,7 +31,7 @@ pub struct Session {
 impl Setting {
     /// Whether it is no setting of PostgreSQL's, and so not one that a client may make.
     pub fn is_reserved(&self) -> bool {
-        self.name == SESSION || self.name == DEFINED
+        [SESSION, DEFINED, COMPLETE].contains(&&*self.name)
     }
 
     /// Whether PostgreSQL defines it on first use, for as long as the connection lasts.
@@ -62,6 +63,18 @@ impl Context {
     pub fn with_session(mut self, session: Option<Session>) -> Self {
         let print = |s: Session| format!("{:x} {} {}", s.id.0, s.temporary, s.locks);
         self.reserve(SESSION, session.map(print));
+        self
+    }
+
+    /// Whether the record holds all of the transaction's reads. If they all match on one later
+    /// state, that is as good as its snapshot.
+    pub fn is_complete(&self) -> bool {
+        self.isolation == Isolation::Serializable || self.reserved(COMPLETE).is_some()
+    }
+
+    #[must_use]
+    pub fn with_complete(mut self, complete: bool) -> Self {
+        self.reserve(COMPLETE, complete.then(String::new));
         self
     }
 

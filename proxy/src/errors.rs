@@ -104,6 +104,14 @@ pub fn session_lost() -> Report {
         .hint("Connect again.")
 }
 
+pub fn idle_in_transaction() -> Report {
+    Report::error("25P03", "terminating connection due to idle-in-transaction timeout")
+}
+
+pub fn idle_session() -> Report {
+    Report::error("57P05", "terminating connection due to idle-session timeout")
+}
+
 pub fn notifications_lost() -> Report {
     Report::error(
         "54000",
@@ -166,8 +174,9 @@ pub fn rejected(failure: &Failure) -> Report {
             conflict("Its coordinator was lost, and it could not go on with the same results.")
         }
         Failure::Outvoted => {
-            conflict("The coordinator was outvoted, so results of this transaction may be wrong.")
-                .with(b'M', "could not confirm the results of the transaction")
+            Report::error("40B01", "could not confirm the results of the transaction")
+                .detail("The coordinator was outvoted, so results of this transaction may be wrong. Nothing was committed.")
+.hint("Discard what it returned, and run it again. \"pgbft status\" names the replica.")
         }
     }
 }

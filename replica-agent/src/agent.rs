@@ -23,11 +23,11 @@ use crate::{
     Config,
     backend::Transaction,
     backlog::Demand,
-    batcher::Queue,
     database::Database,
     listeners::Listeners,
     motions::Motions,
     pins::Pins,
+    queue::Queue,
     responder::Proxies,
     store::{Batches, Blobs, Checkpoint, Mark},
     turns::Turns,
@@ -52,8 +52,8 @@ pub struct Standing {
 pub struct Held {
     pub ticket: Ticket,
     pub transaction: Transaction,
-    /// It also holds all that precede it in its batch, and so commits only with them.
-    pub whole_batch: bool,
+    /// It also holds those that matched before it in its batch, and so commits only with them.
+    pub chained: bool,
 }
 
 pub struct Agent {

@@ -228,14 +228,14 @@ impl<'a> Applier<'a> {
             if ours().any(|verdict| matches!(verdict, Some(Verdict::Differs { .. }))) {
                 agent.motions.accuse(agent.me);
             }
-            // What was replayed in turn is good only for that very batch, and all of it.
-            let whole =
-                verdicts.contains(&Verdict::MatchedInTurn) && commits.len() == header.entries.len();
-            agent.held.lock().retain(|_, held| whole || !held.whole_batch);
+            // What was replayed in turn is good only for that very batch, and all together.
+            let in_turn = |index: &usize| verdicts[*index] == Verdict::MatchedInTurn;
+            let whole = (0..verdicts.len()).filter(in_turn).eq(commits.iter().copied());
+            agent.held.lock().retain(|_, held| whole || !held.chained);
             let is_held = |index: &usize| {
                 let held = agent.held.lock();
                 held.contains_key(&header.entries[*index].transaction)
-                    || held.values().any(|held| held.whole_batch)
+                    || held.values().any(|held| held.chained)
             };
             let batch = match agent.proposals.recall(digest) {
                 // Whatever is held was stored with its batch and its blobs.
@@ -274,9 +274,9 @@ impl<'a> Applier<'a> {
             let transaction = &*batch.transactions[index];
             let held = agent.held.lock().remove(&batch.header.entries[index].transaction);
             match groups.last_mut() {
-                _ if held.as_ref().is_some_and(|held| held.whole_batch) => {
-                    groups =
-                        vec![(batch.transactions.iter().map(Arc::as_ref).collect(), held, index)];
+                _ if held.as_ref().is_some_and(|held| held.chained) => {
+                    let chain = commits.iter().map(|index| &*batch.transactions[*index]).collect();
+                    groups = vec![(chain, held, index)];
                 }
                 Some((group, None, last))
                     if held.is_none() && apply_together(group[0], transaction) =>

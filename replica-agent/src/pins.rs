@@ -88,8 +88,14 @@ pub async fn wait_for(agent: &Agent, database: &str, position: Position) -> Opti
     timeout(UNCLAIMED_TIME_MAX, found).await.ok().flatten()
 }
 
-/// Serves a proxy's request, and holds the snapshot until this future is dropped.
-pub async fn serve(agent: &Agent, begin: Begin, responder: &Responder) -> Result<(), Broken> {
+/// Serves a proxy's request, and holds the snapshot until this future is dropped or the proxy
+/// fails to have it `renewed`.
+pub async fn serve(
+    agent: &Agent,
+    begin: Begin,
+    responder: &Responder,
+    renewed: &Notify,
+) -> Result<(), Broken> {
     let mut claim = agent.pins.claim(&begin);
     let delay = if agent.is_coordinator() { Duration::ZERO } else { FOLLOWER_DELAY };
     let early = if delay.is_zero() {
@@ -105,7 +111,9 @@ pub async fn serve(agent: &Agent, begin: Begin, responder: &Responder) -> Result
     match pinned {
         Ok(snapshot) => {
             responder.send(Reply::Pinned(snapshot.position)).await;
-            std::future::pending().await
+            let lease = agent.cluster.idle_transaction_time_max();
+            while timeout(lease, renewed.notified()).await.is_ok() {}
+            Ok(())
         }
         Err(reason) => Err(std::io::Error::other(reason).into()),
     }

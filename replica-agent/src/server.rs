@@ -137,7 +137,8 @@ struct ProxyLink<'a> {
 
 struct Running {
     task: AbortHandle,
-    cancel: Arc<Notify>,
+    /// Cancels a speculation's step, and renews a pin.
+    signal: Arc<Notify>,
     /// Only a speculation has these.
     commands: Option<mpsc::Sender<speculation::Queued>>,
     upload: Option<SpoolWriter>,
@@ -201,7 +202,9 @@ impl ProxyLink<'_> {
                 self.check_record(id, &record, bytes)?;
                 self.command(id, Command::Commit(record), bytes)?;
             }
-            Request::Cancel => self.calls.get(&id).iter().for_each(|call| call.cancel.notify_one()),
+            Request::Cancel | Request::Renew => {
+                self.calls.get(&id).iter().for_each(|call| call.signal.notify_one());
+            }
             Request::Close => self.close(id),
             Request::Keep(session) => {
                 responder
@@ -309,9 +312,9 @@ impl ProxyLink<'_> {
         bytes: usize,
         responder: &Responder,
     ) -> Result<(), Broken> {
-        let (id, room, cancel) = (responder.id, self.reserve(bytes)?, Arc::new(Notify::new()));
+        let (id, room, signal) = (responder.id, self.reserve(bytes)?, Arc::new(Notify::new()));
         self.close(id);
-        let (agent, responder, cancelled) = (self.agent.clone(), responder.clone(), cancel.clone());
+        let (agent, responder, signalled) = (self.agent.clone(), responder.clone(), signal.clone());
         let task = async move {
             // Each is boxed, or every call would copy a task as large as the largest.
             let result = match work {
@@ -319,12 +322,14 @@ impl ProxyLink<'_> {
                 Work::Maintain(context, least, statement) => {
                     Box::pin(reads::maintain(&agent, context, least, statement, &responder)).await
                 }
-                Work::Pin(begin) => Box::pin(pins::serve(&agent, begin, &responder)).await,
+                Work::Pin(begin) => {
+                    Box::pin(pins::serve(&agent, begin, &responder, &signalled)).await
+                }
                 Work::Credentials(role, least) => {
                     Box::pin(credentials::serve(&agent, &role, least, &responder)).await
                 }
                 Work::Speculate(open, queue) => {
-                    Box::pin(speculation::run(&agent, open, queue, &responder, &cancelled)).await
+                    Box::pin(speculation::run(&agent, open, queue, &responder, &signalled)).await
                 }
             };
             if let Err(error) = result {
@@ -336,7 +341,7 @@ impl ProxyLink<'_> {
         };
         let task =
             self.tasks.spawn(task.instrument(tracing::debug_span!("call", transaction = %id)));
-        self.calls.insert(id, Running { task, cancel, commands, upload: None });
+        self.calls.insert(id, Running { task, signal, commands, upload: None });
         Ok(())
     }
 }

@@ -3,7 +3,10 @@
 use std::{
     collections::HashMap,
     io,
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
     time::{Duration, Instant},
 };
 
@@ -17,8 +20,8 @@ use tokio::sync::{Notify, OwnedSemaphorePermit, mpsc};
 use crate::{
     agent::{Agent, Held},
     backend::{Broken, Mode, Owner, Purpose, StepResult, Transaction},
-    batcher::{Pause, Unsigned, Waiting},
     pins::Snapshot,
+    queue::{Pause, Unsigned, Waiting},
     reads::locate,
     replay::{Inputs, replay},
     responder::{Relay, Responder},
@@ -27,8 +30,10 @@ use crate::{
 
 /// A proxy can hear of a new epoch from other replicas a moment before it starts here.
 const EPOCH_WAIT_MAX: Duration = Duration::from_millis(500);
-/// How long one transaction may keep all others from committing.
-const PAUSE_MAX: Duration = Duration::from_secs(2);
+/// How long one transaction may keep all others back while it runs a statement.
+const PAUSE_MAX: Duration = Duration::from_secs(3600);
+/// And how long while it is idle, or while a signed one waits, whose proxy would soon complain.
+const PAUSE_IDLE_MAX: Duration = Duration::from_secs(2);
 const PAUSE_LOCK_POLL: Duration = Duration::from_millis(10);
 /// Each step takes more than this in a record, so no valid record is refused for its steps.
 const STEPS_MAX: usize = RECORD_BYTES_MAX / 32;
@@ -59,6 +64,10 @@ struct Speculation<'a> {
     transaction: Transaction,
     /// The position that it has seen all along, unless something has committed since.
     started_on: Position,
+    /// Others' locks may have shown in its results, where no replay will find them.
+    had_company: bool,
+    on_head: bool,
+    running: &'a AtomicBool,
     /// The digest of each step that ran, and its reply.
     ran: Vec<(Digest, Expect)>,
     sealed: bool,
@@ -99,7 +108,22 @@ async fn speculate(
 ) -> Result<(), Broken> {
     let snapshot = locate(agent, &context, at).await?;
     let backend = agent.database.pool.take_for(proxy, &context, Purpose::Speculate).await?;
-    let pause = if on_head { Some(agent.queue.pause().await) } else { None };
+    let admitted = async {
+        if on_head {
+            Some(agent.queue.pause().await)
+        } else {
+            agent.queue.admit().await;
+            None
+        }
+    };
+    let pause = tokio::select! {
+        biased;
+        pause = admitted => pause,
+        () = cancel.notified() => {
+            return Err(Broken::Refused(Report::error("57014", "canceling statement due to user request")));
+        }
+    };
+    let running = AtomicBool::new(false);
     let (name, pid) = (snapshot.as_ref().map(|snapshot| snapshot.name.as_str()), backend.pid());
     let speculation = Speculation {
         agent,
@@ -113,6 +137,9 @@ async fn speculate(
             false,
         ),
         started_on: snapshot.as_ref().map_or(agent.position(), |snapshot| snapshot.position),
+        had_company: false,
+        on_head,
+        running: &running,
         owner: context.session().map(|session| (proxy, session.id)),
         context: context.with_session(None),
         snapshot,
@@ -129,15 +156,19 @@ async fn speculate(
     tokio::select! {
         biased;
         result = speculation.serve(commands, responder, cancel) => result,
-        never = hold_pause(agent, pause, pid) => never,
+        never = hold_pause(agent, pause, pid, &running) => never,
     }
 }
 
 /// Lets batching go on early if `pid` waits for a lock, whose holder may be waiting for a batch.
-async fn hold_pause<T>(agent: &Agent, pause: Option<Pause>, pid: u32) -> T {
-    let since = Instant::now();
-    while pause.is_some() && since.elapsed() < PAUSE_MAX {
+async fn hold_pause<T>(agent: &Agent, pause: Option<Pause>, pid: u32, running: &AtomicBool) -> T {
+    let (since, mut idle) = (Instant::now(), Duration::ZERO);
+    while pause.is_some() && since.elapsed() < PAUSE_MAX && idle < PAUSE_IDLE_MAX {
+        let polled = Instant::now();
         tokio::time::sleep(PAUSE_LOCK_POLL).await;
+        if !running.load(Ordering::Relaxed) || !agent.queue.is_empty() {
+            idle += polled.elapsed();
+        }
         if !agent.database.blockers(&[pid]).await.is_ok_and(|blockers| blockers.is_empty()) {
             break;
         }
@@ -163,6 +194,9 @@ impl Speculation<'_> {
                     None => return Ok(()),
                 },
                 () = cancel.notified() => {}
+                () = tokio::time::sleep(self.agent.cluster.idle_transaction_time_max()) => {
+                    return Err(Broken::Other("the transaction was idle for too long"));
+                }
             }
         }
     }
@@ -185,7 +219,10 @@ impl Speculation<'_> {
         let (started, mut relay) = (Instant::now(), Relay::new(responder, true));
         self.transaction.queue_step(&step, copy, &[])?;
         self.transaction.end_step(true);
+        self.running.store(true, Ordering::Relaxed);
         let result = read_cancellably(&mut self.transaction, &step, &mut relay, cancel).await?;
+        self.running.store(false, Ordering::Relaxed);
+        self.had_company |= self.unsigned.has_company();
         let backend = &mut self.transaction.backend;
         if let Some(owner) = self.owner
             && (backend.holds_locks || self.transaction.leaves_temporary)
@@ -208,7 +245,7 @@ impl Speculation<'_> {
         }
         self.ran.push((Digest::of("step", &step), result.expect()));
         (self.sealed, self.write_set) = (step == Step::Seal, result.write_set);
-        relay.done(result.digest, self.agent.position(), false, false).await;
+        relay.done(result.digest, self.agent.touched(), false, false).await;
         Ok(())
     }
 
@@ -240,7 +277,7 @@ impl Speculation<'_> {
             }
             None => WriteSet::EMPTY,
         };
-        let (ticket, commits) = (record.ticket, record.commits());
+        let ticket = record.ticket;
         let busy_millis = u32::try_from(self.busy.as_millis()).unwrap_or(u32::MAX);
         let transaction = pgbft_protocol::Transaction {
             record: signed,
@@ -248,15 +285,12 @@ impl Speculation<'_> {
             draws: self.draws,
             busy_millis,
         };
-        let waiting = Waiting::new(transaction, self.started_on);
+        let waiting = Waiting::new(transaction, (!self.had_company).then_some(self.started_on));
         let digest = waiting.digest;
-        agent.queue.push(agent, waiting)?;
-        if commits {
-            agent
-                .held
-                .lock()
-                .insert(digest, Held { ticket, transaction: self.transaction, whole_batch: false });
-        }
+        agent.queue.push(agent, waiting, self.on_head)?;
+        // One that commits nothing keeps its locks too, so that its results stand until they are checked.
+        let held = Held { ticket, transaction: self.transaction, chained: false };
+        agent.held.lock().insert(digest, held);
         tracing::debug!("sealed, and waiting for a batch");
         Ok(())
     }

@@ -1,8 +1,8 @@
-//! Replays a batch of short transactions one after another, on one connection.
+//! Replays a batch's transactions one after another, on one connection.
 //!
 //! That costs about half as much as a connection and a commit for each. Each sees the writes of
-//! those before it, so a match vouches only for the whole batch. If anything does not match, the
-//! batch is replayed in parallel, which alone can say what failed.
+//! those before it, so a match vouches only for them all together. If anything does not match, the
+//! batch is replayed in parallel, or as a [chain](crate::chain), which can say what failed.
 
 use std::{collections::HashMap, time::Duration};
 
@@ -41,9 +41,8 @@ struct State {
 pub async fn replay(agent: &Agent, batch: &Batch, priority: &Priority) -> bool {
     let [first, _, ..] = &batch.transactions[..] else { return false };
     let login = &first.record.value.context.login;
-    // PostgreSQL would fold equal notifications of different transactions into one.
     if !batch.transactions.iter().all(|transaction| suits(transaction, login))
-        || agent.listeners.has_any(&login.database)
+        || !is_allowed(agent, login)
     {
         return false;
     }
@@ -67,8 +66,21 @@ pub async fn replay(agent: &Agent, batch: &Batch, priority: &Priority) -> bool {
     matched
 }
 
-/// None of its statements may be one that reaches an earlier transaction's savepoints. Nor may it
-/// truncate or change the schema, since the batch's write sets must add up in any order.
+/// PostgreSQL would fold equal notifications of different transactions into one.
+pub fn is_allowed(agent: &Agent, login: &Login) -> bool {
+    !agent.listeners.has_any(&login.database)
+}
+
+/// It may not truncate or change the schema, since the batch's write sets must add up in any order.
+pub fn may_share(transaction: &Transaction, login: &Login) -> bool {
+    let record = &transaction.record.value;
+    record.context.login == *login
+        && (record.context.isolation == Isolation::ReadCommitted || record.context.is_complete())
+        && record.commits()
+        && !write_set::may_rewrite(&transaction.write_set.lines)
+}
+
+/// None of its statements may be one that reaches an earlier transaction's savepoints.
 fn suits(transaction: &Transaction, login: &Login) -> bool {
     let record = &transaction.record.value;
     let plain = |(step, expect): &(Step, Expect)| match (step, expect) {
@@ -80,10 +92,7 @@ fn suits(transaction: &Transaction, login: &Login) -> bool {
         _ => true,
     };
     let short = |lines: &[u8]| lines.split(|byte| *byte == b'\n').count() <= WRITE_SET_LINES_MAX;
-    record.context.login == *login
-        && record.context.isolation == Isolation::ReadCommitted
-        && record.commits()
-        && !write_set::may_rewrite(&transaction.write_set.lines)
+    may_share(transaction, login)
         && record.steps.len() <= STEPS_MAX
         && record.steps.iter().all(plain)
         && matches!(&transaction.write_set.lines, Blob::Inline(lines) if short(lines))
@@ -136,12 +145,12 @@ async fn run(
         }
         tracing::debug!(transaction = %transaction.record.value.ticket.id, "replayed in turn");
     }
-    let held = Held { ticket: last.ticket, transaction: open, whole_batch: true };
+    let held = Held { ticket: last.ticket, transaction: open, chained: true };
     agent.held.lock().insert(last.transaction, held);
     Ok(())
 }
 
-async fn initially_deferred(agent: &Agent, database: &str) -> Result<bool, Broken> {
+pub async fn initially_deferred(agent: &Agent, database: &str) -> Result<bool, Broken> {
     let generation = agent.database.pool.generation();
     let known = {
         let mut state = agent.turns.0.lock();

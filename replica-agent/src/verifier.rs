@@ -18,10 +18,11 @@ use tracing::Instrument;
 use crate::{
     agent::{Agent, Held},
     backend::{self, Broken, Mode, Purpose},
+    chain,
     commit::without_session,
     fetch,
     priority::Priority,
-    replay::{Inputs, replay},
+    replay::{Inputs, Replayed, replay},
     responder::Responder,
     store::{Blobs, blocking},
     turns,
@@ -110,6 +111,10 @@ pub async fn verify(agent: &Agent, Proposal { batch, responder }: Proposal) -> V
         if turns::replay(agent, &batch, &priority).await {
             return vec![Verdict::MatchedInTurn; batch.transactions.len()];
         }
+        // On the parent, two of them could each miss the other's writes.
+        if batch.transactions.len() > 1 && batch.transactions.iter().any(|t| t.is_serializable()) {
+            return Box::pin(chain::verdicts(agent, &batch, &priority)).await;
+        }
         let judge =
             |(entry, transaction): (_, _)| judge(agent, &batch, entry, transaction, &priority);
         join_all(
@@ -121,6 +126,10 @@ pub async fn verify(agent: &Agent, Proposal { batch, responder }: Proposal) -> V
     let (stored, forged, mut verdicts) =
         tokio::join!(agent.batches.put(batch.clone(), true), forged_draws(agent, &batch), replays);
     for index in forged.into_iter().chain(lost(agent, &batch)) {
+        // The rest of a chain may have seen its writes.
+        for verdict in verdicts.iter_mut().filter(|verdict| **verdict == Verdict::MatchedInTurn) {
+            *verdict = Verdict::Collided;
+        }
         verdicts[index] = Verdict::Unable;
     }
     match stored {
@@ -145,7 +154,7 @@ pub async fn verify(agent: &Agent, Proposal { batch, responder }: Proposal) -> V
 /// reports the end before it frees the locks.
 fn lost(agent: &Agent, batch: &Batch) -> Vec<usize> {
     let mut held = agent.held.lock();
-    let whole_batch = held.values().any(|held| held.whole_batch);
+    let chained = held.values().any(|held| held.chained);
     let mut is_lost = |entry: &Entry| {
         let lost = held
             .get_mut(&entry.transaction)
@@ -154,7 +163,7 @@ fn lost(agent: &Agent, batch: &Batch) -> Vec<usize> {
     };
     let all = 0..batch.transactions.len();
     let lost: Vec<_> = all.clone().filter(|index| is_lost(&batch.header.entries[*index])).collect();
-    if whole_batch && !lost.is_empty() { all.collect() } else { lost }
+    if chained && !lost.is_empty() { all.collect() } else { lost }
 }
 
 /// The transactions whose sequence values a correct coordinator could not have drawn.
@@ -186,15 +195,10 @@ async fn judge(
     priority: &Priority,
 ) -> Verdict {
     let span = tracing::debug_span!("replay", transaction = %entry.ticket.id);
-    let busy = Duration::from_millis(transaction.busy_millis.into());
     let mut pid = None;
     let checked = Box::pin(check(agent, batch, entry, transaction, priority, &mut pid))
         .instrument(span.clone());
-    let checked = tokio::time::timeout(
-        REPLAY_TIME_MAX.min(REPLAY_TIME_BASE + busy * REPLAY_TIME_FACTOR),
-        checked,
-    )
-    .await;
+    let checked = tokio::time::timeout(replay_time_max([transaction]), checked).await;
     let is_held = agent.held.lock().contains_key(&entry.transaction);
     let gave_way = pid.is_some_and(|pid| !is_held && priority.dismiss(pid));
     let verdict = match checked.unwrap_or(Err(Broken::Other("it took too long"))) {
@@ -207,6 +211,12 @@ async fn judge(
     };
     tracing::debug!(parent: &span, ?verdict, "replayed");
     verdict
+}
+
+pub fn replay_time_max<'a>(transactions: impl IntoIterator<Item = &'a Transaction>) -> Duration {
+    let busy = |transaction: &Transaction| Duration::from_millis(transaction.busy_millis.into());
+    let busy: Duration = transactions.into_iter().map(busy).sum();
+    REPLAY_TIME_MAX.min(REPLAY_TIME_BASE + busy * REPLAY_TIME_FACTOR)
 }
 
 pub fn check_admissible(agent: &Agent, record: &Record) -> Result<(), Broken> {
@@ -230,7 +240,12 @@ async fn check(
     let record = &transaction.record.value;
     check_admissible(agent, record)?;
     let (context, parent) = (&record.context, batch.header.parent.position);
-    let snapshot = match (context.isolation, record.snapshot) {
+    let isolation = match (context.isolation, record.snapshot) {
+        // What commits nothing takes its place in the serial order at its snapshot.
+        (Isolation::Serializable, Some(_)) if !record.commits() => Isolation::RepeatableRead,
+        (isolation, _) => isolation,
+    };
+    let snapshot = match (isolation, record.snapshot) {
         (Isolation::RepeatableRead, Some(position)) if position == parent => None,
         // A replica that was away runs a schema change on the parent, so all others must too.
         (Isolation::RepeatableRead, Some(position)) if !transaction.write_set.schema => {
@@ -272,6 +287,19 @@ async fn check(
         decided: false,
     };
     let replayed = replay(&mut open, record, inputs).await?;
+    let verdict = compare(agent, transaction, replayed).await?;
+    if verdict == Verdict::Matched && record.commits() {
+        let held = Held { ticket: entry.ticket, transaction: open, chained: false };
+        agent.held.lock().insert(entry.transaction, held);
+    }
+    Ok(verdict)
+}
+
+pub async fn compare(
+    agent: &Agent,
+    transaction: &Transaction,
+    replayed: Replayed,
+) -> Result<Verdict, Broken> {
     if let Some(error) = replayed.surprise.filter(pgbft_frames::Report::is_transient) {
         return if error.code() == b"40P01" {
             Ok(Verdict::Collided)
@@ -285,17 +313,11 @@ async fn check(
     if replayed.replies_match
         && write_set::matches(agent, lines.clone(), &transaction.write_set).await?
     {
-        if record.commits() {
-            agent.held.lock().insert(
-                entry.transaction,
-                Held { ticket: entry.ticket, transaction: open, whole_batch: false },
-            );
-        }
         return Ok(Verdict::Matched);
     }
     let ours = Blobs::name(lines.clone()).await?;
     let theirs = agent.blobs.get(&transaction.write_set.lines)?;
-    let comparable = sealed && record.commits();
+    let comparable = sealed && transaction.record.value.commits();
     let table =
         if comparable { blocking(move || first_difference(lines, theirs)).await? } else { None };
     let result: (&[Digest], &Blob) = (&replayed.replies, &ours);

@@ -72,6 +72,28 @@ fn what_was_replayed_in_turn_commits_only_as_a_whole() {
 }
 
 #[test]
+fn a_chain_commits_with_exactly_the_predecessors_that_it_was_checked_after() {
+    use Decision::{Commit, Reject};
+    let mut fixture = Fixture::new(4);
+    let tickets = [1, 2, 3].map(|serial| fixture.ticket(serial));
+    let header = fixture.header(&tickets, false);
+    let differs = Verdict::Differs { result: Default::default(), table: None };
+    let chain = vec![Verdict::MatchedInTurn, differs, Verdict::MatchedInTurn];
+    let verdicts = (0..).zip([vec![Matched; 3], chain.clone(), chain]);
+    let votes = verdicts.map(|(id, verdicts)| fixture.vote(id, &header, verdicts)).collect();
+    let honest = Certificate::decide(&fixture.cluster, header.clone(), votes);
+    assert_eq!(honest.decisions, [Commit, Reject, Commit]);
+    for decisions in [[Reject, Reject, Commit], [Commit, Commit, Commit], [Reject, Commit, Commit]]
+    {
+        let forged = Certificate { decisions: decisions.into(), ..honest.clone() };
+        assert_eq!(fixture.certify(forged), Err(Ignored::Quorum));
+    }
+    fixture.certify(honest).unwrap();
+    let overtaken = Outcome::Failed(pgbft_protocol::Failure::Overtaken);
+    assert_eq!(fixture.history.outcome(&tickets[1]), Some(overtaken));
+}
+
+#[test]
 fn an_abort_leaves_undecided_what_was_replayed_in_turn_with_it() {
     let mut fixture = Fixture::new(4);
     let [first, second] = [fixture.ticket(1), fixture.ticket(2)];

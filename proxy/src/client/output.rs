@@ -1,6 +1,6 @@
 //! Replies that wait to be sent. Those of the open transaction can still be taken back.
 
-use std::{io, path::Path, sync::Arc};
+use std::{io, path::Path, sync::Arc, time::Duration};
 
 use pgbft_frames::{Frame, Spool, SpoolWriter};
 use pgbft_protocol::CHUNK_BYTES;
@@ -81,13 +81,14 @@ impl Output {
         self.pieces.retain(|piece| piece.bytes() > 0);
     }
 
-    pub async fn flush(&mut self, client: &mut Client) -> io::Result<()> {
+    /// Gives up on a client that takes longer than `patience` over one chunk.
+    pub async fn flush(&mut self, client: &mut Client, patience: Duration) -> io::Result<()> {
         self.close_tail();
         self.error.take().map_or(Ok(()), Err)?;
         self.kept = 0;
         for mut piece in std::mem::take(&mut self.pieces) {
             while let Some(chunk) = piece.next(CHUNK_BYTES)? {
-                client.write(&chunk).await?;
+                tokio::time::timeout(patience, client.write(&chunk)).await??;
             }
         }
         Ok(())

@@ -5,13 +5,20 @@ use std::sync::Arc;
 use pgbft_frames::Report;
 use pgbft_protocol::{Begin, Position, Reply, Request};
 use pgbft_transport::Call;
+use tokio::task::AbortHandle;
 
 use super::Replicas;
 use crate::errors;
 
+const RENEWALS_PER_LEASE: u32 = 4;
+
 /// Dropping it frees the snapshots.
 pub struct Pin {
     pub position: Position,
+    renewing: AbortHandle,
+}
+
+struct Claim {
     call: Call,
     replicas: Arc<Replicas>,
 }
@@ -19,16 +26,15 @@ pub struct Pin {
 impl Pin {
     pub async fn order(replicas: &Arc<Replicas>, database: &str) -> Result<Self, Report> {
         let (cluster, claimed) = (&replicas.cluster, replicas.floor.lock().claimed);
-        let mut pin =
-            Self { position: Position(0), call: replicas.links.call(), replicas: replicas.clone() };
-        let begin = Begin { id: pin.call.id(), nonce: rand::random(), database: database.into() };
+        let mut claim = Claim { call: replicas.links.call(), replicas: replicas.clone() };
+        let begin = Begin { id: claim.call.id(), nonce: rand::random(), database: database.into() };
         let request = Request::Pin(begin);
-        cluster.replica_ids().for_each(|replica| pin.call.post(replica, &request));
+        cluster.replica_ids().for_each(|replica| claim.call.post(replica, &request));
 
         let mut replies: Vec<Option<Option<Position>>> = vec![None; cluster.replicas.len()];
         let agreed = async {
             while replies.iter().any(Option::is_none) {
-                let (replica, reply) = pin.call.next().await;
+                let (replica, reply) = claim.call.next().await;
                 let position =
                     if let Reply::Pinned(position) = reply { Some(position) } else { None };
                 replies[replica.index()].get_or_insert(position);
@@ -45,26 +51,41 @@ impl Pin {
             position = agreed => position,
             () = replicas.outage() => None,
         };
-        pin.position = position
+        let pinned = position
             .ok_or_else(|| errors::unavailable("Too few replicas could keep a snapshot."))?;
-        replicas.confirm(pin.position);
+        replicas.confirm(pinned);
 
         // Whatever a correct replica had applied before, the log ordered before this.
-        if let Some((position, claimant)) = claimed.filter(|(position, _)| *position > pin.position)
-        {
+        if let Some((position, claimant)) = claimed.filter(|(position, _)| *position > pinned) {
             tracing::warn!(replica = %claimant, %position, "a replica named a false position");
             replicas.floor.lock().claimed = None;
             replicas.accuse(claimant).await;
         }
-        Ok(pin)
+        let interval = cluster.idle_transaction_time_max() / RENEWALS_PER_LEASE;
+        let renewing = tokio::spawn(async move {
+            loop {
+                tokio::time::sleep(interval).await;
+                claim.tell(&Request::Renew);
+            }
+        });
+        Ok(Self { position: pinned, renewing: renewing.abort_handle() })
     }
 }
 
 impl Drop for Pin {
     fn drop(&mut self) {
-        self.replicas
-            .cluster
-            .replica_ids()
-            .for_each(|replica| self.call.tell(replica, &Request::Close));
+        self.renewing.abort();
+    }
+}
+
+impl Claim {
+    fn tell(&self, request: &Request) {
+        self.replicas.cluster.replica_ids().for_each(|replica| self.call.tell(replica, request));
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        self.tell(&Request::Close);
     }
 }

@@ -4,8 +4,9 @@ use std::{sync::Arc, time::Duration};
 
 use pgbft_frames::{Report, Spool};
 use pgbft_protocol::{
-    At, Blob, CHUNK_BYTES, Context, Epoch, Expect, Failure, Outcome, Position, RECORD_BYTES_MAX,
-    Record, ReplicaId, Reply, Request, SESSION_LOST, Session, Step, Ticket, TransactionId,
+    At, Blob, CHUNK_BYTES, Context, Epoch, Expect, Failure, Isolation, Outcome, Position,
+    RECORD_BYTES_MAX, Record, ReplicaId, Reply, Request, SESSION_LOST, Session, Step, Ticket,
+    TransactionId,
 };
 use pgbft_transport::Call;
 use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep};
@@ -259,6 +260,13 @@ impl Writer {
             }
         }
         Ok(Ok(open))
+    }
+
+    /// Has it run again on a newer snapshot, before its next step. It lets go of its locks
+    /// meanwhile, so only a check at commit can show that the snapshot is new enough.
+    pub fn move_to(&mut self, snapshot: Position) {
+        (self.open, self.snapshot) = (None, Some(snapshot));
+        self.context.isolation = Isolation::Serializable;
     }
 
     /// Whether a coordinator holds it. After an error of the proxy's own, none may.

@@ -82,7 +82,7 @@ impl Session {
         }
         match (commit, explicit) {
             (true, _) => drop(self.commit().await?),
-            (false, true) => self.finish(false),
+            (false, true) => self.roll_back().await?,
             (false, false) => self.abort().await?,
         }
         if chain {

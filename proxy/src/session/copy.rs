@@ -83,7 +83,9 @@ impl Session {
                 _ => match self.client.take()? {
                     Some((message, _)) => message,
                     None => {
-                        self.client.fill().await?;
+                        let filled =
+                            tokio::time::timeout(self.patience(), self.client.fill()).await;
+                        filled.unwrap_or_else(|_| Err(errors::idle_in_transaction().into()))?;
                         continue;
                     }
                 },

@@ -10,9 +10,15 @@ use pgbft_frames::{
 use pgbft_protocol::{Clock, Expect, Isolation, Statement, Step};
 use pgbft_sql::Kind;
 
-use super::{Session, Stop, query::Query, settings::IS_SUPERUSER, state::Prepared};
+use super::{
+    Item, Session, Stop,
+    query::Query,
+    settings::{IS_SUPERUSER, ORDERED_READS, VERIFY_ROLLBACK},
+    state::Prepared,
+    transaction::Transaction,
+};
 use crate::{
-    client::Arguments,
+    client::{Arguments, Message},
     cluster::{Answer, End, Read},
     errors,
 };
@@ -36,6 +42,9 @@ impl Session {
         self.refuse_if_failed(query)?;
         let first = !std::mem::replace(&mut self.transaction().started, true);
         let top_level = alone && first && !self.in_block();
+        let last =
+            matches!(self.queue.front(), Some((Item::Ready | Item::Message(Message::Sync), _)));
+        self.transaction().lone = top_level && last;
         let mut statement = query.statement(Some(arguments.bytes.clone()));
         let description = prepared.description.as_ref().map(|(_, rows)| rows);
         if may_hold_type_oids(arguments, description)
@@ -110,11 +119,16 @@ impl Session {
             }
             Kind::Listen(channel) => self.listen(channel)?,
             Kind::Unlisten(channel) => self.unlisten(channel.as_deref()),
-            Kind::Write
-                if top_level
-                    && pgbft_sql::first_word(&query.sql).is_some_and(|word| word == "lock") =>
-            {
-                return Err(errors::needs_block("LOCK TABLE").into());
+            Kind::Write if pgbft_sql::first_word(&query.sql).is_some_and(|word| word == "lock") => {
+                let Transaction { modes, queried, .. } = *self.transaction();
+                if top_level {
+                    return Err(errors::needs_block("LOCK TABLE").into());
+                } else if queried || modes.read_only || modes.isolation == Isolation::ReadCommitted
+                {
+                    self.read_or_write(query, statement, None).await?
+                } else {
+                    Box::pin(self.lock_first(query, statement)).await?
+                }
             }
             Kind::Maintenance if top_level => {
                 let context = self.context(&self.state.settings.clone());
@@ -123,7 +137,10 @@ impl Session {
             Kind::Read | Kind::Write | Kind::Maintenance => {
                 self.read_or_write(query, statement, description).await?
             }
-            Kind::CopyIn => Box::pin(self.copy_in(prepared, arguments, first)).await?,
+            Kind::CopyIn => {
+                self.transaction().queried = true;
+                Box::pin(self.copy_in(prepared, arguments, first)).await?
+            }
             Kind::Database => Box::pin(self.database_command(query, top_level)).await?,
             Kind::Malformed => match self.ask(query, query.statement(None)).await? {
                 failed if failed.error().is_some() => failed,
@@ -181,14 +198,15 @@ impl Session {
         mut statement: Statement,
         description: Option<&Frame>,
     ) -> Result<Answer, Stop> {
-        self.take_snapshot().await?;
         let transaction = self.transaction();
+        transaction.queried = true;
         let (read_only, explicit) = (transaction.modes.read_only, transaction.explicit);
         let writes = matches!(
             query.kind(),
             Kind::Write | Kind::CopyIn | Kind::Declare { .. } | Kind::Fetch { .. }
         );
         if transaction.writer.is_none() && (read_only || !writes) {
+            self.take_snapshot(false).await?;
             let answer = self.read(query, statement.clone()).await?;
             // A cursor that a function opened lives only in the transaction that ran it.
             let columns = answer
@@ -261,6 +279,10 @@ impl Session {
         let data =
             matches!(query.kind(), Kind::Read | Kind::Execute { .. }) && !answer.catalog_only;
         let ran = expect != Expect::Skip && !answer.has_code("25006");
+        self.transaction().read_apart |= ran
+            && runs
+            && !answer.catalog_only
+            && !matches!(query.kind(), Kind::Set { .. } | Kind::Reset { .. } | Kind::Show(_));
         if let Some(clock) = clock.filter(|_| serializable && data && ran) {
             // It must still hold just before the transaction commits.
             self.mirror(Step::Tick(clock), &Answer::default()).await?;
@@ -375,6 +397,7 @@ impl Session {
             ("transaction_isolation", Isolation::Serializable) => "serializable",
             ("transaction_read_only", _) => switch(modes.read_only),
             ("transaction_deferrable", _) => switch(modes.deferrable),
+            (ORDERED_READS | VERIFY_ROLLBACK, _) => switch(self.is_on(name)),
             _ => return None,
         };
         let (name, format) = (Bytes::copy_from_slice(name.as_bytes()), arguments.format(0));

@@ -10,6 +10,7 @@ mod cursors;
 mod database;
 mod execute;
 mod extended;
+mod idle;
 mod listen;
 mod login;
 mod personal;
@@ -17,6 +18,7 @@ mod query;
 mod rows;
 mod settings;
 mod simple;
+mod snapshot;
 mod state;
 mod transaction;
 
@@ -47,6 +49,10 @@ const JOURNAL_BYTES_MAX: usize = 48 << 20;
 const ATTEMPTS_BEFORE_PAUSING: u32 = 2;
 const ATTEMPTS_BEFORE_DEPOSING: u32 = 8;
 const ATTEMPTS_MAX: u32 = 12;
+/// Only a statement that no coordinator can get confirmed comes to this.
+const ATTEMPTS_OVERTAKEN_MAX: u32 = 64;
+/// After this many blocks in a row are rejected, a session's next runs with other commits paused.
+const REJECTIONS_BEFORE_PAUSING: u32 = 4;
 
 pub async fn serve(replicas: Arc<Replicas>, clients: Arc<Clients>, mut client: Client) {
     let login = login::log_in(&replicas, &clients, &mut client);
@@ -69,6 +75,7 @@ pub async fn serve(replicas: Arc<Replicas>, clients: Arc<Clients>, mut client: C
         journal: None,
         copies: VecDeque::new(),
         attempts: 0,
+        rejections: 0,
         owed: Owed::default(),
         skipping: false,
         personal: Personal::default(),
@@ -144,6 +151,8 @@ struct Session {
     copies: VecDeque<Spool>,
     /// How often the open transaction has been rejected.
     attempts: u32,
+    /// How often the client has been told of a rejection since its last commit.
+    rejections: u32,
     owed: Owed,
     /// After an error, everything is ignored up to the next Sync or the end of the Query.
     skipping: bool,
@@ -160,7 +169,9 @@ impl Session {
         self.ready().await?;
         loop {
             let Some((item, bytes)) = self.queue.pop_front() else {
-                self.read_ahead().await?;
+                let (limit, error) = self.idle_limit();
+                let read = tokio::time::timeout(limit, self.read_ahead()).await;
+                read.map_err(|_| Ended::Fatal(error()))??;
                 self.registration.cancel.reset();
                 continue;
             };
@@ -305,7 +316,8 @@ impl Session {
 
     async fn flush(&mut self) -> Result<(), Ended> {
         self.journal = None;
-        Ok(self.output.flush(&mut self.client).await?)
+        let patience = self.patience();
+        Ok(self.output.flush(&mut self.client, patience).await?)
     }
 
     fn start_journal(&mut self) {
@@ -358,6 +370,7 @@ impl Session {
             || !matches!(failure, Failure::Overtaken | Failure::Lapsed);
         let reorders = reorderable && persistent && !std::mem::replace(&mut self.orders_rows, true);
         let Some(journal) = self.journal.take() else {
+            self.rejections = self.rejections.saturating_add(1);
             if !self.in_block() {
                 // Nothing vouches for what is still withheld.
                 self.output.take_back();
@@ -371,9 +384,11 @@ impl Session {
         self.attempts += 1;
         tracing::debug!(?failure, attempts = self.attempts, "a transaction was rejected");
 
+        let attempts_max =
+            if failure == Failure::Overtaken { ATTEMPTS_OVERTAKEN_MAX } else { ATTEMPTS_MAX };
         let error = match failure {
             Failure::Nondeterministic { .. } if !reorders => errors::rejected(&failure),
-            _ if self.attempts == ATTEMPTS_MAX => errors::rejected(&failure),
+            _ if self.attempts >= attempts_max => errors::rejected(&failure),
             _ if self.registration.cancel.is_requested() => errors::cancelled(),
             _ => {
                 if self.attempts == ATTEMPTS_BEFORE_DEPOSING {

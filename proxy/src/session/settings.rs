@@ -1,6 +1,6 @@
 //! A session's settings. Replicas keep none between transactions, so each is sent these.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use bytes::{Bytes, BytesMut};
 use pgbft_frames::{Fields, Frame, Report, Spool, put_string, reply::Change};
@@ -12,7 +12,7 @@ use crate::{client::Output, errors};
 const SETTINGS_BYTES_MAX: usize = 512 << 10;
 
 /// PostgreSQL tells the client of the first [`REPORTED`]; the proxy itself needs the rest.
-const KNOWN: [&str; 15] = [
+const KNOWN: [&str; 19] = [
     "application_name",
     "client_encoding",
     "DateStyle",
@@ -28,7 +28,14 @@ const KNOWN: [&str; 15] = [
     "TimeZone",
     "default_transaction_isolation",
     "default_transaction_deferrable",
+    "idle_in_transaction_session_timeout",
+    "idle_session_timeout",
+    ORDERED_READS,
+    VERIFY_ROLLBACK,
 ];
+/// Switches of the proxy's own, which PostgreSQL only keeps.
+pub const ORDERED_READS: &str = "pgbft.ordered_reads";
+pub const VERIFY_ROLLBACK: &str = "pgbft.verify_rollback";
 const REPORTED: usize = 13;
 /// It follows the role, so it is tracked and reported but never set.
 pub const IS_SUPERUSER: &str = "is_superuser";
@@ -108,7 +115,9 @@ impl Defaults {
     pub fn query() -> String {
         format!(
             "SELECT {}",
-            KNOWN.map(|name| format!("pg_catalog.current_setting('{name}')")).join(", ")
+            KNOWN
+                .map(|name| format!("COALESCE(pg_catalog.current_setting('{name}', true), '')"))
+                .join(", ")
         )
     }
 
@@ -133,6 +142,21 @@ impl Defaults {
             KNOWN.iter().zip(&self.at_login).find(|(known, _)| **known == name).map(|(_, v)| &v[..])
         };
         set.map(|setting| setting.value.as_bytes()).or_else(at_login).unwrap_or_default()
+    }
+
+    /// A misspelt value counts as on, which is the safe side.
+    pub fn is_on(&self, settings: &Settings, name: &str) -> bool {
+        let value = self.get(settings, name).trim_ascii().to_ascii_lowercase();
+        !["off", "false", "no", "0"].iter().any(|off| off.as_bytes().starts_with(&value))
+    }
+
+    /// A time as PostgreSQL shows it, unless it is 0.
+    pub fn time(&self, settings: &Settings, name: &str) -> Option<Duration> {
+        let value = std::str::from_utf8(self.get(settings, name)).ok()?;
+        let (number, unit) = value.split_at(value.find(char::is_alphabetic)?);
+        let units = [("ms", 1), ("s", 1000), ("min", 60_000), ("h", 3_600_000), ("d", 86_400_000)];
+        let (_, millis) = units.into_iter().find(|(name, _)| *name == unit)?;
+        Some(Duration::from_millis(u64::from(number.parse::<u32>().ok()?) * millis))
     }
 
     pub fn dialect(&self, settings: &Settings) -> Dialect {

@@ -11,14 +11,14 @@ use pgbft_frames::{Spool, digest::ReplyHasher};
 use pgbft_protocol::{Clock, Context, Expect, Isolation, Order, Statement, Step};
 
 use super::{
-    ATTEMPTS_BEFORE_PAUSING, Session, Stop,
+    ATTEMPTS_BEFORE_PAUSING, REJECTIONS_BEFORE_PAUSING, Session, Stop,
     listen::Channels,
     personal::leaves_temporary,
-    settings::{IS_SUPERUSER, Settings},
+    settings::{IS_SUPERUSER, Settings, VERIFY_ROLLBACK},
 };
 use crate::{
     client::Arguments,
-    cluster::{Answer, Committed, End, Pin, Script, Writer},
+    cluster::{Answer, Committed, End, Interrupted, Pin, Script, Writer},
     errors,
 };
 
@@ -47,6 +47,14 @@ pub struct Transaction {
     pub modes: Modes,
     /// A statement has looked at data, which fixes the isolation level.
     pub used: bool,
+    /// One has done more than lock a table.
+    pub queried: bool,
+    /// It has read users' data apart from its record.
+    pub read_apart: bool,
+    /// It ends with the statement that is running, which is its only one.
+    pub lone: bool,
+    /// It has failed, and its answers could not be verified. Its ROLLBACK will say so.
+    pub doubt: Option<Interrupted>,
     /// It has run a statement of any kind.
     pub started: bool,
     /// Nothing in it can have changed how a statement is parsed.
@@ -110,6 +118,10 @@ impl Session {
                 failed: false,
                 modes,
                 used: false,
+                queried: false,
+                read_apart: false,
+                lone: false,
+                doubt: None,
                 started: false,
                 pristine: true,
                 clock,
@@ -150,19 +162,9 @@ impl Session {
         .with_defined(&self.defined)
     }
 
-    /// Call before a statement that looks at data. Above READ COMMITTED, the first pins a snapshot.
-    pub(super) async fn take_snapshot(&mut self) -> Result<(), Stop> {
-        let transaction = self.transaction();
-        transaction.used = true;
-        if transaction.modes.isolation != Isolation::ReadCommitted && transaction.pin.is_none() {
-            let pin = self
-                .registration
-                .cancel
-                .or_else(Pin::order(&self.replicas, &self.login.database))
-                .await?;
-            self.transaction().pin = Some(Arc::new(pin));
-        }
-        Ok(())
+    /// One of the proxy's own switches.
+    pub(super) fn is_on(&self, name: &str) -> bool {
+        self.defaults.is_on(&self.state.settings, name)
     }
 
     /// Runs a step on the coordinator, which makes this a write transaction.
@@ -170,12 +172,16 @@ impl Session {
         let writer = match self.transaction().writer.take() {
             Some(writer) => writer,
             None => {
-                self.take_snapshot().await?;
+                self.take_snapshot(true).await?;
+                let Transaction { modes, read_apart, .. } = *self.transaction();
                 let settings = self.transaction().settings_at_start.clone();
-                let context =
-                    self.context(&settings).with_session(Some(self.personal.for_writing()));
+                let context = self
+                    .context(&settings)
+                    .with_session(Some(self.personal.for_writing()))
+                    .with_complete(modes.isolation == Isolation::RepeatableRead && !read_apart);
                 let replicas = self.replicas.clone();
-                let on_head = self.attempts >= ATTEMPTS_BEFORE_PAUSING;
+                let on_head = self.attempts >= ATTEMPTS_BEFORE_PAUSING
+                    || self.rejections >= REJECTIONS_BEFORE_PAUSING;
                 let transaction = self.transaction();
                 let snapshot = transaction.pin.as_ref().map(|pin| pin.position);
                 Writer::new(
@@ -260,7 +266,7 @@ impl Session {
                 self.note_commit(&sealed.changes);
             }
             committed.id.into_iter().for_each(|id| self.listening.note_commit(id));
-            self.orders_rows = false;
+            (self.orders_rows, self.rejections) = (false, 0);
         }
         self.finish(true);
         Ok(committed)
@@ -277,16 +283,43 @@ impl Session {
             .map_err(Stop::from)
     }
 
+    /// Ends a block without committing it. If this fails, the error ends it.
+    pub(super) async fn roll_back(&mut self) -> Result<(), Stop> {
+        self.drop_writer().await;
+        self.transaction().explicit = false;
+        if let Some(doubt) = self.transaction().doubt.take() {
+            return Err(doubt.into());
+        }
+        self.finish(false);
+        Ok(())
+    }
+
+    /// Frees a block's locks. If the session asks for it, the replicas first check its answers.
+    async fn drop_writer(&mut self) {
+        let verifies = self.is_on(VERIFY_ROLLBACK);
+        if let Some(writer) = self.transaction().writer.take().filter(|_| verifies) {
+            self.transaction().doubt = match Box::pin(writer.certify()).await {
+                Ok(_) => None,
+                Err(Interrupted::Error(_)) => Some(
+                    errors::unavailable("The transaction's answers cannot be verified.").into(),
+                ),
+                Err(rejected) => Some(rejected),
+            };
+        }
+    }
+
     /// Follows an error. Outside a block, the error and the replies before it are verified first.
     pub(super) async fn abort(&mut self) -> Result<(), Stop> {
         match &mut self.transaction {
             Some(transaction) if transaction.explicit => {
                 transaction.failed = true;
+                if transaction.savepoints.is_empty() {
+                    self.drop_writer().await;
+                    self.transaction().pin = None;
+                }
+                let transaction = self.transaction();
                 let savepoint = transaction.savepoints.last().map(|savepoint| &savepoint.settings);
                 self.state.settings = savepoint.unwrap_or(&transaction.settings_at_start).clone();
-                if transaction.savepoints.is_empty() {
-                    (transaction.writer, transaction.pin) = (None, None);
-                }
             }
             Some(Transaction { writer: Some(writer), .. }) if !writer.is_open() => {
                 // Nothing can vouch for what is withheld.
