@@ -17,7 +17,9 @@ async fn installing_again_checks_the_key_and_the_format() {
 
 /// Every function and relation of the layer, with its definition and privileges.
 const LAYER: &str = "
-    SELECT concat(pg_get_functiondef(oid), proowner::regrole, proacl) FROM pg_proc
+    SELECT concat(regexp_replace(pg_get_functiondef(oid), '[(][0-9]+[)]::oid', 'OID', 'g'),
+        proowner::regrole, proacl)
+    FROM pg_proc
     WHERE (pronamespace = 'pg_bft'::regnamespace OR oid >= 16384 AND pronamespace = 11)
         AND proname !~ '^identity_[0-9]'
     UNION ALL SELECT concat(relname, relkind, relacl, pg_get_viewdef(oid)) FROM pg_class
