@@ -19,6 +19,13 @@ use crate::{
 };
 
 const BUILT_IN_SCRIPTS: [&str; 3] = ["tpcb-like", "simple-update", "select-only"];
+const LEVELS: [(&str, &str); 3] = [
+    ("committed", r"read\ committed"),
+    ("repeatable", r"repeatable\ read"),
+    ("serializable", "serializable"),
+];
+/// Above READ COMMITTED, a transaction that meets another is tried this often.
+const TRIES_MAX: u32 = 100;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -40,6 +47,9 @@ pub struct Options {
     /// tpcb-like, simple-update, select-only, or the file of a pgbench script
     #[arg(long, default_value = "tpcb-like")]
     script: String,
+    /// Compare pgbft's isolation levels with one another, instead of pgbft with PostgreSQL
+    #[arg(long)]
+    levels: bool,
     /// The directory that holds PostgreSQL's programs [default: search for it]
     #[arg(long, value_name = "DIR", env = "PGBFT_PG_BIN")]
     pg_bin: Option<PathBuf>,
@@ -54,7 +64,7 @@ pub async fn run(options: Options) -> Result<()> {
 }
 
 async fn compare(options: &Options) -> Result<()> {
-    let Options { scale, clients, seconds, rounds, mode, script, pg_bin } = options;
+    let Options { scale, clients, seconds, rounds, mode, script, levels, pg_bin } = options;
     let built_in = BUILT_IN_SCRIPTS.contains(&script.as_str());
     ensure!(
         built_in || Path::new(script).is_file(),
@@ -64,25 +74,35 @@ async fn compare(options: &Options) -> Result<()> {
     let postgres = Installation::find(pg_bin.as_deref(), None)?;
     let scratch = tempfile::Builder::new().prefix("pgbft-bench-").tempdir();
     let scratch = scratch.context("cannot make a temporary directory; check TMPDIR")?;
-    let pgbench = async |arguments: &[String], url: &str| {
+    let pgbench = async |arguments: &[String], url: &str, level: Option<&str>| {
         let mut command = postgres.client("pgbench");
+        let option = |level| ("PGOPTIONS", format!("-c default_transaction_isolation={level}"));
+        command.envs(level.map(option));
         command.args(arguments).arg(url).stdin(Stdio::null());
         let log = scratch.path().join("pgbench.log");
         let mut process = Process::spawn("pgbench", command, &log, Signal::SIGKILL)?;
         process.finish().await.map(|()| process.output())
     };
-    pgbench(&[], "--version").await.context("install PostgreSQL's pgbench")?;
+    pgbench(&[], "--version", None).await.context("install PostgreSQL's pgbench")?;
     if cfg!(debug_assertions) {
         complain!("this is a debug build; build with --release for figures worth quoting");
     }
 
     say!("{script}, scale {scale}, {clients} clients, {mode} protocol, {rounds} x {seconds} s");
-    let plain = PlainServer::start(&postgres, &memory_settings()).await?;
+    let plain = match levels {
+        true => None,
+        false => Some(PlainServer::start(&postgres, &memory_settings()).await?),
+    };
     let (_cluster, cluster_url) = start_cluster(scratch.path(), pg_bin.as_deref()).await?;
-    let mut sides = [("PostgreSQL", plain.url(), vec![]), ("pgbft", cluster_url, vec![])];
-    for (name, url, _) in &sides {
+    let mut sides = match &plain {
+        Some(plain) => {
+            vec![("PostgreSQL", plain.url(), None, vec![]), ("pgbft", cluster_url, None, vec![])]
+        }
+        None => LEVELS.map(|(name, level)| (name, cluster_url.clone(), Some(level), vec![])).into(),
+    };
+    for (name, url, ..) in sides.iter().take(if *levels { 1 } else { 2 }) {
         let load = ["--initialize".into(), "--quiet".into(), format!("--scale={scale}")];
-        pgbench(&load, url).await.with_context(|| format!("cannot load {name}"))?;
+        pgbench(&load, url, None).await.with_context(|| format!("cannot load {name}"))?;
     }
 
     let mut arguments = vec![
@@ -92,31 +112,51 @@ async fn compare(options: &Options) -> Result<()> {
         format!("--jobs={}", clients.div_ceil(16)),
         "--no-vacuum".into(),
     ];
+    arguments.extend(levels.then(|| format!("--max-tries={TRIES_MAX}")));
     if built_in {
         arguments.push(format!("--builtin={script}"));
     } else {
         // The weight keeps pgbench from taking an "@" in the name for one.
         arguments.extend([format!("--file={script}@1"), format!("--scale={scale}")]);
     }
-    say!("\n{:<8}{:<12}{:>10}{:>14}{:>8}", "ROUND", "SERVER", "TPS", "LATENCY MS", "FAILED");
+    say!(
+        "\n{:<8}{:<12}{:>10}{:>14}{:>8}",
+        "ROUND",
+        if *levels { "LEVEL" } else { "SERVER" },
+        "TPS",
+        "LATENCY MS",
+        "FAILED"
+    );
     for round in 1..=*rounds {
-        for (name, url, runs) in &mut sides {
-            let output = pgbench(&arguments, url).await.with_context(|| format!("on {name}"))?;
+        for (name, url, level, runs) in &mut sides {
+            let output =
+                pgbench(&arguments, url, *level).await.with_context(|| format!("on {name}"))?;
             let run = Run::parse(&output).with_context(|| format!("pgbench said: {output}"))?;
             run.print(&round.to_string(), name);
             runs.push(run);
         }
     }
-    let [plain, cluster] = sides.map(|(name, _, runs)| {
-        let summary = Run::summarize(&runs);
-        summary.print("median", name);
-        summary
-    });
-    say!(
-        "\npgbft has {:.3}x the throughput of PostgreSQL, at {:.1}x the latency.",
-        cluster.tps / plain.tps,
-        cluster.latency_ms / plain.latency_ms
-    );
+    let summaries: Vec<_> = sides
+        .iter()
+        .map(|(name, .., runs)| {
+            let summary = Run::summarize(runs);
+            summary.print("median", name);
+            summary
+        })
+        .collect();
+    match &summaries[..] {
+        [plain, cluster] => say!(
+            "\npgbft has {:.3}x the throughput of PostgreSQL, at {:.1}x the latency.",
+            cluster.tps / plain.tps,
+            cluster.latency_ms / plain.latency_ms
+        ),
+        [committed, repeatable, serializable] => say!(
+            "\nREPEATABLE READ has {:.2}x and SERIALIZABLE {:.2}x the throughput of READ COMMITTED.",
+            repeatable.tps / committed.tps,
+            serializable.tps / committed.tps
+        ),
+        _ => {}
+    }
     Ok(())
 }
 

@@ -43,7 +43,8 @@ async fn each_level_isolates_as_postgres_does() {
         a_deadlock_fails_one_side(&database, &locks).await;
         repeatable_read_keeps_its_snapshot(&database).await;
         the_first_committer_wins(&database, &locks).await;
-        only_serializable_refuses_write_skew(&database).await;
+        timeouts_end_a_wait(&database).await;
+        a_snapshot_is_taken_after_a_table_lock(&database, &locks).await;
     }
     cluster.assert_identical().await;
     assert_eq!(cluster.states().await, ["healthy"; 4]);
@@ -140,23 +141,24 @@ async fn the_first_committer_wins(database: &Database, locks: &Database) {
     }
 }
 
-async fn only_serializable_refuses_write_skew(database: &Database) {
-    for (level, failures, total) in
-        [("REPEATABLE READ", &[][..], "-100"), ("SERIALIZABLE", &["40001"], "50")]
-    {
+async fn timeouts_end_a_wait(database: &Database) {
+    let (a, b) = two_clients(database).await;
+    rows(&a, &format!("BEGIN; {}", add(1, 1))).await;
+    for (setting, code) in [("lock_timeout", "55P03"), ("statement_timeout", "57014")] {
+        fails(&b, &format!("BEGIN; SET LOCAL {setting} = 500; {}", add(1, 10)), code).await;
+        rows(&b, "ROLLBACK").await;
+    }
+    assert_eq!(rows(&a, &format!("COMMIT; {BALANCES}")).await, ["101", "100"]);
+}
+
+async fn a_snapshot_is_taken_after_a_table_lock(database: &Database, locks: &Database) {
+    for level in ["REPEATABLE READ", "SERIALIZABLE"] {
         let (a, b) = two_clients(database).await;
-        let sum = "SELECT sum(balance) FROM accounts";
-        for (id, client) in [(1, &a), (2, &b)] {
-            assert_eq!(
-                value(client, &format!("BEGIN ISOLATION LEVEL {level}; {sum}")).await,
-                "200"
-            );
-            rows(client, &add(id, -150)).await;
-        }
-        let commits = <[_; 2]>::from(tokio::join!(try_rows(&a, "COMMIT"), try_rows(&b, "COMMIT")));
-        let errors = commits.iter().filter_map(|commit| commit.as_ref().err());
-        assert_eq!(errors.map(|error| error.code().code()).collect::<Vec<_>>(), failures);
-        assert_eq!(value(&a, sum).await, total);
+        rows(&a, &format!("BEGIN; {}", add(1, 1))).await;
+        let lock = format!("BEGIN ISOLATION LEVEL {level}; LOCK accounts IN EXCLUSIVE MODE");
+        behind_a_lock(locks, (&b, &lock), (&a, "COMMIT")).await.unwrap();
+        fails(&a, "BEGIN; LOCK accounts NOWAIT", "55P03").await;
+        assert_eq!(value(&b, &format!("{}; COMMIT", add(1, 10))).await, "111");
     }
 }
 
@@ -241,6 +243,10 @@ async fn a_sum_is_stored_though_its_rows_keep_changing(cluster: &Cluster) {
         totals.push(value(&client, insert).await.parse().unwrap());
         assert!(writers.try_join_next().is_none(), "a writer failed");
     }
+    // Nor does one starve that is slow, and meets the writers' locks.
+    let slow = "UPDATE accounts SET balance = balance WHERE (SELECT pg_sleep(2.5)) IS NOT NULL
+        RETURNING (SELECT sum(balance) FROM accounts)";
+    assert_eq!(rows(&client, slow).await.len(), 4);
     done.store(true, Ordering::Relaxed);
     let commits: u64 = writers.join_all().await.into_iter().sum();
     assert!(totals.is_sorted(), "{totals:?}");

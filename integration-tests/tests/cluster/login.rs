@@ -9,11 +9,11 @@ use nix::sys::{
     resource::{Resource, getrlimit, setrlimit},
     signal::Signal,
 };
-use pgbft_integration_tests::{Cluster, Setup, Wire, pgbft, rows, run, value, wait_until};
+use pgbft_integration_tests::{Cluster, Proxy, Setup, Wire, pgbft, rows, run, value, wait_until};
 use postgres_protocol::password::scram_sha_256;
 use tokio_postgres::NoTls;
 
-use self::fixture::{Certificates, ELLIPTIC, Proxy, as_user, attempt, guarded_plain};
+use self::fixture::{Certificates, ELLIPTIC, as_user, attempt, guarded_plain};
 
 const ROLES: &str = r#"
     CREATE ROLE app LOGIN PASSWORD 'secret';

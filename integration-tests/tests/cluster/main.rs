@@ -5,9 +5,11 @@
 mod clients;
 mod determinism;
 mod dev;
+mod history;
 mod hostile_proxy;
 mod isolation;
 mod large;
+mod levels;
 mod lint;
 mod login;
 mod pgbench;

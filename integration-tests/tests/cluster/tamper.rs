@@ -14,6 +14,7 @@ const INFLATE: &str = "UPDATE accounts SET balance = 666 WHERE id = $id";
 const HIDE: &str = "DELETE FROM accounts WHERE id = $id";
 const BALANCE: &str = "SELECT balance FROM accounts WHERE id = $id";
 const COPY: &str = "SELECT balance FROM copies WHERE id = $id";
+const LIED: &str = "40B01";
 
 struct Scene {
     cluster: Cluster,
@@ -176,7 +177,8 @@ async fn a_block_that_saw_a_lie_cannot_commit() {
             rows(&scene.client, &begin).await;
             rows(&scene.client, &scene.sql("INSERT INTO copies VALUES ($id, 0)")).await;
             assert_eq!(value(&scene.client, &scene.sql(ask)).await, "666");
-            fails(&scene.client, "COMMIT", "40001").await;
+            // Correct replicas may differ on `version()`, so that statement convicts nobody.
+            fails(&scene.client, "COMMIT", if ask == BALANCE { LIED } else { "40001" }).await;
             scene.cluster.assert_everywhere(&scene.sql(written), &["0"]).await;
             if ask == BALANCE {
                 let named = async || scene.cluster.suspects().await == [liar];
@@ -200,8 +202,38 @@ async fn a_block_that_saw_a_lie_cannot_commit() {
     rows(&scene.client, &scene.sql("BEGIN; INSERT INTO copies VALUES ($id, 0); SAVEPOINT s")).await;
     fails(&scene.client, &scene.sql("INSERT INTO accounts VALUES (-$id, 5)"), "23505").await;
     rows(&scene.client, "ROLLBACK TO s").await;
-    fails(&scene.client, "COMMIT", "40001").await;
+    fails(&scene.client, "COMMIT", LIED).await;
     scene.cluster.assert_everywhere(&scene.sql(written), &["0"]).await;
+
+    a_verified_rollback_tells_of_a_lie(&mut scene).await;
+}
+
+async fn a_verified_rollback_tells_of_a_lie(scene: &mut Scene) {
+    for (verify, level, fail) in [
+        ("off", "READ COMMITTED", false),
+        ("on", "READ COMMITTED", true),
+        ("on", "REPEATABLE READ", false),
+        ("on", "SERIALIZABLE", false),
+    ] {
+        rows(&scene.client, &format!("SET pgbft.verify_rollback = {verify}")).await;
+        assert_eq!(value(&scene.client, "SHOW pgbft.verify_rollback").await, verify);
+        let liar = scene.pick(true).await;
+        for balance in ["100", "666"] {
+            scene.lie(liar, &INFLATE.replace("666", balance)).await;
+            let begin =
+                format!("BEGIN ISOLATION LEVEL {level}; INSERT INTO copies VALUES ($id, 0)");
+            rows(&scene.client, &scene.sql(&begin)).await;
+            assert_eq!(value(&scene.client, &scene.sql(BALANCE)).await, balance);
+            if fail {
+                fails(&scene.client, "SELECT 1 / 0", "22012").await;
+            }
+            match (verify, balance) {
+                ("on", "666") => drop(fails(&scene.client, "ROLLBACK", LIED).await),
+                _ => drop(rows(&scene.client, "ROLLBACK").await),
+            }
+            assert!(rows(&scene.client, &scene.sql(COPY)).await.is_empty());
+        }
+    }
 }
 
 #[tokio::test]
