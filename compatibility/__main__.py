@@ -9,6 +9,8 @@ from pathlib import Path
 
 from . import downloads, report, servers
 from .errors import CannotRun
+from .isolation import compare as isolation_compare
+from .isolation import run as isolation
 from .journal import Journal
 from .options import ROOT, Options, parse
 from .orm import compare as orm_compare
@@ -19,6 +21,7 @@ from .servers import Server
 
 # Raise this when a change to the runners makes cached results unfit for comparison.
 CACHE_FORMAT = 1
+FOLDERS = {"regression": "regress", "isolation": "isolation"}
 PREPARE = {"django": orm.prepare_django, "sqlalchemy": orm.prepare_sqlalchemy}
 
 
@@ -27,6 +30,8 @@ def run(options: Options, suite: str, source: Path, server: Server, journal: Jou
     parts = options.suites[suite]
     if suite == "regression":
         regression.run(source, parts, server, journal, options.statement_seconds)
+    elif suite == "isolation":
+        isolation.run(source, parts, server, journal)
     else:
         orm.run(PREPARE[suite], source, parts, server, journal, options.test_seconds)
     journal.write("end")
@@ -52,15 +57,15 @@ def pgbft(options: Options, suite: str) -> AbstractContextManager[Server]:
         return servers.cluster(binary(options), options.results / f"{suite}-cluster")
     directory = options.pgbft_dir
     status = servers.status_command(binary(options), directory) if directory else None
-    return nullcontext(Server("pgbft", options.pgbft_url, status))
+    return nullcontext(Server("pgbft", options.pgbft_url, status, directory))
 
 
 def baselines(options: Options, suite: str) -> tuple[Path, list[Journal]]:
     """The suite's source, and its results on plain PostgreSQL: two runs of them, for regression."""
     with plain(options) as server:
         version = server.version()
-        if suite == "regression":
-            source, name = downloads.regression_source(options.cache, version), suite
+        if suite in FOLDERS:
+            source, name = downloads.postgres_tests(options.cache, version) / FOLDERS[suite], suite
         else:
             source = downloads.python_source(options.cache, suite)
             name = source.name
@@ -107,6 +112,8 @@ def print_report(options: Options, suite: str, journal: Journal) -> None:
     parts = starts[0]["parts"]
     if suite == "regression":
         lines, differences = regression_compare.compare(journals, journal)
+    elif suite == "isolation":
+        lines, differences = isolation_compare.compare(journals, journal)
     else:
         lines, differences = orm_compare.compare(journals, journal, filtered=bool(parts))
     file = options.results / f"{suite}-differences.txt"

@@ -49,8 +49,8 @@ def python_source(cache: Path, package: str) -> Path:
     return unpacked(cache / "downloads" / f"{package}-{version}", download)
 
 
-def regression_source(cache: Path, server_version: str) -> Path:
-    """src/test/regress of Debian's source package, of the server's release if apt offers that."""
+def postgres_tests(cache: Path, server_version: str) -> Path:
+    """src/test of Debian's source package, of the server's release if apt offers that."""
     package = f"postgresql-{server_version.split('.')[0]}"
 
     def download(scratch: Path) -> Path:
@@ -67,13 +67,13 @@ def regression_source(cache: Path, server_version: str) -> Path:
         return next(scratch.glob("*.orig.tar.*z*"))
 
     target = cache / "downloads" / f"postgresql-{server_version}"
-    return unpacked(target, download, "--wildcards", "*/src/test/regress") / "src/test/regress"
+    return unpacked(target, download, "--wildcards", "*/src/test") / "src/test"
 
 
 def private_source_lists(scratch: Path) -> list[str]:
     """Options that make apt read the system's sources as deb-src, with its state in `scratch`."""
     if not shutil.which("apt-get"):
-        raise CannotRun("the regression scripts come from Debian's source package, which needs apt")
+        raise CannotRun("PostgreSQL's tests come from Debian's source package, which needs apt")
     for name in ("parts", "lists/partial", "cache"):
         (scratch / name).mkdir(parents=True)
     system = Path("/etc/apt")

@@ -4,7 +4,7 @@ import argparse
 from dataclasses import dataclass
 from pathlib import Path
 
-SUITES = ("sqlalchemy", "django", "regression")
+SUITES = ("sqlalchemy", "django", "regression", "isolation")
 ROOT = Path(__file__).parents[1]
 
 

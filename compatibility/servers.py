@@ -32,6 +32,7 @@ class Server:
     url: str
     # The command that prints the cluster's status as JSON.
     status_command: list[str] | None = None
+    directory: Path | None = None
 
     def conninfo(self, database: str) -> str:
         return make_conninfo(self.url, dbname=database)
@@ -52,6 +53,13 @@ class Server:
     def recreate_database(self, name: str) -> None:
         self.execute(sql.SQL("DROP DATABASE IF EXISTS {}").format(sql.Identifier(name)))
         self.execute(sql.SQL("CREATE DATABASE {}").format(sql.Identifier(name)))
+
+    def coordinator_url(self) -> str:
+        if self.status_command is None or self.directory is None:
+            raise CannotRun("the isolation specs need --pgbft-dir beside --pgbft-url")
+        status = json.loads(subprocess.check_output(self.status_command, timeout=PATIENCE_SECONDS))
+        replicas = json.loads((self.directory / "dev.json").read_bytes())["replicas"]
+        return str(replicas[status["coordinator"]]["postgres_url"])
 
     def note_health(self, journal: Journal, after: str) -> None:
         if self.status_command is None:
@@ -149,7 +157,7 @@ def cluster(binary: Path, logs: Path) -> Iterator[Server]:
         try:
             with running(command, log, lambda: b"psql -h" in log.read_bytes(), env=environment):
                 url = json.loads((directory / "dev.json").read_bytes())["url"]
-                yield Server("pgbft", url, status_command(binary, directory))
+                yield Server("pgbft", url, status_command(binary, directory), directory)
         finally:
             if (directory / "logs").exists():
                 shutil.copytree(directory / "logs", logs, dirs_exist_ok=True)

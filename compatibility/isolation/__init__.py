@@ -1,0 +1,1 @@
+"""PostgreSQL's isolation specs, run by its own tester."""
