@@ -200,6 +200,17 @@ impl Certificate {
         self.votes.iter().filter(each_alone).count() < cluster.quorum()
     }
 
+    /// Whether `verdicts` contradict the result of `entry`, and on the state that it committed on.
+    pub fn is_contradicted(&self, cluster: &Cluster, verdicts: &[Verdict], entry: usize) -> bool {
+        let kept = |(verdict, decision): (&Verdict, &Decision)| {
+            matches!(verdict, Verdict::Matched | Verdict::MatchedInTurn)
+                == (*decision == Decision::Commit)
+        };
+        matches!(verdicts.get(entry), Some(Verdict::Differs { .. }))
+            && (verdicts.iter().zip(&self.decisions).take(entry).all(kept)
+                || !self.is_indivisible(cluster))
+    }
+
     /// The indexes of the entries that commit, in batch order.
     pub fn commits(&self) -> impl Iterator<Item = usize> {
         let decisions = self.decisions.iter().enumerate();

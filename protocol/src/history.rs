@@ -10,7 +10,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::{
     Certificate, Cluster, Decision, Digest, FORMAT_VERSION, Failure, Head, Motion, Position,
-    ReplicaId, Roster, Signable, Signed, Tally, Ticket, TransactionId,
+    ReplicaId, Roster, Signable, Signed, Tally, Ticket, TransactionId, Vote,
 };
 
 /// A ticket is good for this many batches after its base.
@@ -154,7 +154,12 @@ impl History {
                 Decision::Commit if void => {}
                 Decision::Commit => {
                     self.committed.entry(ticket.base).or_default().insert(ticket, position);
-                    suspects.extend(tally.dissenters().filter(|_| !entry.blameless));
+                    let votes = certificate.votes.iter().map(|vote| &vote.value);
+                    let dissents = |vote: &&Vote| {
+                        !entry.blameless
+                            && certificate.is_contradicted(cluster, &vote.verdicts, index)
+                    };
+                    suspects.extend(votes.filter(dissents).map(|vote| vote.replica));
                 }
                 Decision::Reject => {
                     let failure = tally.failure(entry.on_parent);

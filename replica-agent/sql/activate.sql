@@ -40,15 +40,19 @@ END $$;
 -- As members of an extension, the event triggers are not dumped and cannot be dropped.
 DO $$
 DECLARE
-  handler name;
+  name text;
+  handler text;
   event text;
 BEGIN
-  FOR handler, event IN VALUES ('before_ddl', 'ddl_command_start'), ('after_drop', 'sql_drop'),
-    ('before_rewrite', 'table_rewrite'), ('after_ddl', 'ddl_command_end')
+  -- Those of one event fire in the order of their names.
+  FOR name, handler, event IN VALUES ('before_ddl', 'before_ddl', 'ddl_command_start'),
+    ('actor_of_drop', 'actor', 'sql_drop'), ('after_drop', 'after_drop', 'sql_drop'),
+    ('before_rewrite', 'before_rewrite', 'table_rewrite'),
+    ('actor_of_ddl', 'actor', 'ddl_command_end'), ('after_ddl', 'after_ddl', 'ddl_command_end')
   LOOP
-    CONTINUE WHEN EXISTS (SELECT FROM pg_event_trigger WHERE evtname = 'pg_bft_' || handler);
-    EXECUTE format('CREATE EVENT TRIGGER pg_bft_%1$s ON %2$s EXECUTE FUNCTION pg_bft.%1$s();'
+    CONTINUE WHEN EXISTS (SELECT FROM pg_event_trigger WHERE evtname = 'pg_bft_' || name);
+    EXECUTE format('CREATE EVENT TRIGGER pg_bft_%1$s ON %2$s EXECUTE FUNCTION pg_bft.%3$s();'
       'ALTER EXTENSION plpgsql ADD EVENT TRIGGER pg_bft_%1$s;'
-      'ALTER EVENT TRIGGER pg_bft_%1$s ENABLE ALWAYS', handler, event);
+      'ALTER EVENT TRIGGER pg_bft_%1$s ENABLE ALWAYS', name, event, handler);
   END LOOP;
 END $$;

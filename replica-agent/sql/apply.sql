@@ -25,9 +25,12 @@ BEGIN
   RETURN pg_catalog.record_in(pg_catalog.textout(image), pg_catalog.pg_typeof(model), -1);
 END $$;
 
+-- An index's function may name others without their schema, so all schemas are on the path. Every
+-- name in `statement` must therefore be qualified.
 CREATE OR REPLACE FUNCTION pg_bft.execute_unprivileged(statement text, images text[], counts int8[])
-RETURNS void LANGUAGE plpgsql SECURITY DEFINER AS $$
+RETURNS void LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
+  PERFORM pg_bft.real_set_config('search_path', current_setting('pgbft.apply_path'), true);
   EXECUTE statement USING images, counts;
 END $$;
 ALTER FUNCTION pg_bft.execute_unprivileged OWNER TO pg_bft_apply;
@@ -58,7 +61,7 @@ CALL pg_bft.pin_formats('pg_bft.write_rows(text, text[], int8[])');
 CREATE OR REPLACE FUNCTION pg_bft.apply_settings() RETURNS text LANGUAGE sql
 RETURN (SELECT array_agg(current_setting(name))::text FROM unnest('{backtrace_functions,
   session_replication_role,search_path,quote_all_identifiers,DateStyle,IntervalStyle,TimeZone,
-  extra_float_digits,bytea_output,lc_monetary,array_nulls,xmloption}'::text[]) name)
+  extra_float_digits,bytea_output,lc_monetary,array_nulls,xmloption,pgbft.apply_path}'::text[]) name)
   || ARRAY(SELECT (name, statement) FROM pg_prepared_statements WHERE from_sql ORDER BY name)::text;
 
 -- A held cursor would run at COMMIT, and a prepared statement could take the name of one of the
@@ -120,12 +123,13 @@ BEGIN
   IF has_old AND NOT EXISTS (SELECT FROM pg_bft.key_conditions(target::regclass) WHERE is_primary)
   THEN
     PERFORM pg_bft.write_in_chunks(format($sql$
-      DELETE FROM ONLY %1$s WHERE ctid = ANY (ARRAY(
+      DELETE FROM ONLY %1$s WHERE ctid OPERATOR(pg_catalog.=) ANY (ARRAY(
         SELECT place FROM (
-          SELECT t.ctid, u.count + row_number() OVER (PARTITION BY u.image)
-          FROM ONLY %1$s t JOIN unnest($1, $2) u(image, count)
-            ON u.image = textin(record_out(t.*)) COLLATE "C"
-        ) copies(place, surplus) WHERE surplus <= 0))$sql$, target::regclass), target, -most, -1);
+          SELECT t.ctid,
+            u.count OPERATOR(pg_catalog.+) pg_catalog.row_number() OVER (PARTITION BY u.image)
+          FROM ONLY %1$s t JOIN unnest($1, $2) u(image, count) ON u.image
+            OPERATOR(pg_catalog.=) pg_catalog.textin(pg_catalog.record_out(t.*)) COLLATE "C"
+        ) copies(place, surplus) WHERE surplus OPERATOR(pg_catalog.<=) 0))$sql$, target::regclass), target, -most, -1);
   END IF;
   FOR keys IN SELECT * FROM pg_bft.key_conditions(target::regclass) WHERE NOT truncated LOOP
     PERFORM pg_bft.write_in_chunks(
@@ -138,7 +142,8 @@ BEGIN
   INTO columns FROM pg_attribute
   WHERE attrelid = target::regclass AND attnum > 0 AND NOT attisdropped AND attgenerated = '';
   PERFORM pg_bft.write_in_chunks(format(
-    'INSERT INTO %s %s OVERRIDING SYSTEM VALUE SELECT %s FROM %s, generate_series(1, i.count)',
+    'INSERT INTO %s %s OVERRIDING SYSTEM VALUE SELECT %s '
+    'FROM %s, pg_catalog.generate_series(1, i.count)',
     target::regclass, columns.names, columns.fields, parsed), target, 1, most);
 END $$;
 
@@ -146,6 +151,10 @@ CREATE OR REPLACE FUNCTION pg_bft.calls_user_function(catalog oid, object oid) R
 LANGUAGE sql STABLE
 RETURN EXISTS (SELECT FROM pg_depend
   WHERE classid = catalog AND objid = object AND refclassid = 'pg_proc'::regclass);
+
+CREATE OR REPLACE FUNCTION pg_bft.indexes_call_users() RETURNS bool LANGUAGE sql STABLE
+RETURN EXISTS (SELECT FROM pg_depend WHERE classid = 'pg_class'::regclass AND refobjid >= 16384
+  AND refclassid IN ('pg_proc'::regclass, 'pg_operator'::regclass));
 
 -- Turns off, for this transaction, what session_replication_role leaves on: triggers and rules
 -- enabled ALWAYS or for replicas, and the checks and generated columns that might come out
@@ -206,6 +215,10 @@ BEGIN
   THEN
     PERFORM pg_bft.fail('22023', 'row images apply only to the tables of users');
   END IF;
+
+  PERFORM pg_bft.real_set_config('pgbft.apply_path', concat_ws(',', 'pg_catalog',
+    string_agg(quote_ident(nspname), ',' ORDER BY nspname <> 'public', nspname), 'pg_temp'), true)
+  FROM pg_namespace WHERE nspname !~ '^pg_|^information_schema$';
 
   -- CASCADE adds only partitioned parents: every table with rows was truncated in the original.
   undo := pg_bft.suspend_user_code(CASE WHEN truncated = '{}' THEN targets

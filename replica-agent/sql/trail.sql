@@ -4,6 +4,15 @@
 -- replicas happen to agree, another may never get their definitions by running the routine. It then
 -- follows their trail instead.
 
+-- Fires just before the triggers that leave the trail, and as the command's own role. A trail is
+-- followed as the session's role, so it must hold nothing that ran with other rights.
+CREATE OR REPLACE FUNCTION pg_bft.actor() RETURNS event_trigger
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+  PERFORM pg_bft.real_set_config('pgbft.as_session',
+    (current_user = coalesce(nullif(current_setting('role'), 'none'), session_user))::text, true);
+END $$;
+
 -- `context` is the PG_CONTEXT of an event trigger whose command changed a permanent object.
 CREATE OR REPLACE FUNCTION pg_bft.leave_trail(context text) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
@@ -14,7 +23,8 @@ DECLARE
   ending int4 := strpos(callers, closing);
 BEGIN
   IF NOT callers ^@ opening OR ending = 0
-    OR substr(callers, ending + length(closing)) ^@ 'pg_bft.adopt('
+    OR substr(callers, ending + length(closing)) ^@ 'pg_bft.'
+    OR current_setting('pgbft.as_session', true) IS DISTINCT FROM 'true'
   THEN
     RETURN;
   ELSIF pg_bft.memo() -> 'following' = 'true' THEN

@@ -221,11 +221,12 @@ impl<'a> Applier<'a> {
 
         if !commits.is_empty() {
             let verdicts = verdicts.unwrap_or_default();
-            let ours = || {
-                commits.iter().filter(|i| !header.entries[**i].blameless).map(|i| verdicts.get(*i))
+            let dissents = |index: &usize| {
+                !header.entries[*index].blameless
+                    && certificate.is_contradicted(&agent.cluster, &verdicts, *index)
             };
             // Its vote may have come too late for the certificate, so it reports itself.
-            if ours().any(|verdict| matches!(verdict, Some(Verdict::Differs { .. }))) {
+            if commits.iter().any(dissents) {
                 agent.motions.accuse(agent.me);
             }
             // What was replayed in turn is good only for that very batch, and all together.

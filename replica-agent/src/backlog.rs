@@ -18,7 +18,9 @@ use crate::{store::Mark, write_set::may_rewrite};
 
 const TRANSACTIONS_MAX: usize = 512;
 const BYTES_MAX: usize = 8 << 20;
-const AGE_MAX: Duration = Duration::from_millis(400);
+const AGE_MAX: Duration = Duration::from_secs(2);
+/// It is applied once it has not grown for this long.
+const LULL: Duration = Duration::from_millis(200);
 
 /// Whether its write sets add up with others', in any order, and are all that it does.
 pub fn admits(batch: &Batch) -> bool {
@@ -39,13 +41,14 @@ pub struct Backlog {
     /// That of the last.
     pub mark: Mark,
     pub due: Instant,
+    started: Instant,
     bytes: usize,
 }
 
 impl Backlog {
     pub fn new() -> Self {
-        let due = Instant::now() + AGE_MAX;
-        Self { transactions: Vec::new(), mark: Mark::default(), due, bytes: 0 }
+        let started = Instant::now();
+        Self { transactions: Vec::new(), mark: Mark::default(), due: started, started, bytes: 0 }
     }
 
     /// Whether it can take a batch that is [admitted](admits).
@@ -60,7 +63,7 @@ impl Backlog {
     pub fn push(&mut self, transaction: &Arc<Transaction>, mark: Mark) {
         self.bytes += borsh::object_length(transaction).unwrap_or(BYTES_MAX);
         self.transactions.push(transaction.clone());
-        self.mark = mark;
+        (self.mark, self.due) = (mark, (Instant::now() + LULL).min(self.started + AGE_MAX));
     }
 
     pub fn is_due(&self) -> bool {

@@ -3,12 +3,12 @@
 //! One batch is in flight at a time, since followers replay it on its parent. Whatever is signed
 //! meanwhile shares the next.
 
-use std::{sync::Arc, time::Duration};
+use std::{io, sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream::FuturesUnordered};
 use pgbft_protocol::{
     Batch, Certificate, Cluster, Digest, Entry, Epoch, Failure, Head, Header, LogEntry, ReplicaId,
-    Reply, Request, Signed, Tally, Verdict, Vote, backers,
+    Reply, Request, Signed, Tally, Transaction, Verdict, Vote, WriteSet, backers,
 };
 use tokio::time::{Instant, sleep, timeout_at};
 
@@ -16,6 +16,7 @@ use crate::{
     agent::Agent,
     queue::Waiting,
     spares::{self, Rota},
+    write_set,
 };
 
 /// Lingering takes no longer than this, or than the last batch took.
@@ -33,7 +34,7 @@ pub async fn run(agent: &Arc<Agent>) {
     loop {
         queue.linger(last_round.min(LINGER_MAX)).await;
         let (_turn, started) = (queue.turn.lock().await, Instant::now());
-        let (parent, epoch, taken) = (*head.borrow(), agent.roster().epoch, queue.take(agent));
+        let (parent, epoch, mut taken) = (*head.borrow(), agent.roster().epoch, queue.take(agent));
         if taken.is_empty() {
             continue;
         }
@@ -42,7 +43,9 @@ pub async fn run(agent: &Arc<Agent>) {
             biased;
             _ = head.wait_for(|head| *head != parent) => {}
             _ = standing.wait_for(|standing| standing.roster.epoch != epoch) => {}
-            () = certify(agent, batch(epoch, parent, &taken), &mut rota) => {}
+            bare = certify(agent, batch(epoch, parent, &taken), &mut rota) => {
+                taken = taken.into_iter().map(|waiting| waiting.replace(agent, bare.clone())).collect();
+            }
         }
         last_round = started.elapsed();
         queue.defer(agent, taken);
@@ -66,8 +69,9 @@ fn batch(epoch: Epoch, parent: Head, taken: &[Waiting]) -> Arc<Batch> {
     Arc::new(Batch { header, transactions: taken.iter().map(|w| w.transaction.clone()).collect() })
 }
 
-/// Never returns: the caller drops it once the log has moved on.
-async fn certify(agent: &Agent, batch: Arc<Batch>, rota: &mut Rota) {
+/// The caller drops it once the log has moved on. It returns only to have a lone transaction
+/// proposed again in another form.
+async fn certify(agent: &Agent, batch: Arc<Batch>, rota: &mut Rota) -> Transaction {
     let (position, cluster) = (batch.header.position(), &agent.cluster);
     for entry in &batch.header.entries {
         tracing::debug!(transaction = %entry.ticket.id, %position, "proposed");
@@ -75,7 +79,7 @@ async fn certify(agent: &Agent, batch: Arc<Batch>, rota: &mut Rota) {
     agent.proposals.remember(batch.clone());
     let digest = batch.header.digest();
     let (ask, spares) =
-        (|replica| ask_for_vote(agent, replica, &batch, digest), rota.spares(agent, &batch));
+        (|replica| ask_for_vote(agent, replica, &batch, digest), rota.spares(agent, &batch).await);
     let mut voters: FuturesUnordered<_> =
         cluster.replica_ids().filter(|replica| !spares.contains(replica)).map(ask).collect();
     let (started, mut votes, mut quorum_at) = (Instant::now(), Vec::new(), None);
@@ -110,12 +114,33 @@ async fn certify(agent: &Agent, batch: Arc<Batch>, rota: &mut Rota) {
         let Some(vote) = vote else { break };
         votes.push(vote);
     }
+    let unable = |vote: &Signed<Vote>| vote.value.verdicts == [Verdict::Unable];
+    if backers(&votes, &[0]) < cluster.quorum()
+        && votes.iter().any(unable)
+        && let Ok(Some(bare)) = without_trail(agent, &batch.transactions[0]).await
+    {
+        return bare;
+    }
     let certificate = Certificate::decide(cluster, batch.header.clone(), votes);
     let entry = LogEntry::Certificate(agent.key.sign(cluster.id, certificate));
     while !agent.submit(&entry) {
         sleep(RETRY_PAUSE).await;
     }
     std::future::pending().await
+}
+
+/// `None` if it has none.
+async fn without_trail(
+    agent: &Agent,
+    transaction: &Transaction,
+) -> io::Result<Option<Transaction>> {
+    let WriteSet { lines, schema: true } = &transaction.write_set else { return Ok(None) };
+    let bare = write_set::without_trail(agent, agent.blobs.get(lines)?).await?;
+    if bare.bytes() == lines.bytes() {
+        return Ok(None);
+    }
+    let write_set = WriteSet { lines: agent.blobs.put(bare).await?, schema: true };
+    Ok(Some(Transaction { write_set, ..transaction.clone() }))
 }
 
 /// How much longer more votes are worth waiting for; `None` until there are n−f. A faulty

@@ -40,7 +40,7 @@ async fn run(
     if !batch.transactions.iter().all(|next| shares(next)) || !turns::is_allowed(agent, login) {
         return Err(Broken::Other("its transactions cannot share a connection"));
     }
-    let deferred = turns::initially_deferred(agent, first.database()).await?;
+    let deferred = agent.facts.of(agent, first.database()).await?.initially_deferred()?;
     // Releasing it also ends the client's savepoints, which a later turn must not reach.
     let guard = format!("turn_{:016x}", rand::random::<u64>());
     let (mut verdicts, mut chain) = (Vec::new(), None::<(backend::Transaction, usize)>);

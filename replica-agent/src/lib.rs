@@ -13,6 +13,7 @@ mod chain;
 mod commit;
 mod credentials;
 mod database;
+mod facts;
 mod fetch;
 mod install;
 mod listeners;

@@ -55,6 +55,10 @@ impl Pins {
         self.state.lock().snapshots.get(&(database.to_owned(), position))?.upgrade()
     }
 
+    pub fn has_any(&self) -> bool {
+        self.state.lock().snapshots.values().any(|snapshot| snapshot.strong_count() > 0)
+    }
+
     pub fn expire(&self) {
         let mut state = self.state.lock();
         state.unclaimed.retain(|(_, _, since)| since.elapsed() < UNCLAIMED_TIME_MAX);

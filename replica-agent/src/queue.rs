@@ -45,6 +45,13 @@ impl Waiting {
         Self { digest, transaction: Arc::new(transaction), ran_on, bytes, alone }
     }
 
+    /// Gives it another form of the same transaction, which stays held.
+    pub fn replace(self, agent: &Agent, transaction: Transaction) -> Self {
+        let (new, mut held) = (Self::new(transaction, self.ran_on), agent.held.lock());
+        held.remove(&self.digest).and_then(|open| held.insert(new.digest, open));
+        new
+    }
+
     fn ticket(&self) -> &Ticket {
         &self.transaction.record.value.ticket
     }
@@ -195,7 +202,8 @@ fn go_together(agent: &Agent, first: &Transaction, next: &Transaction) -> bool {
     let login = &first.record.value.context.login;
     match (first.is_serializable(), next.is_serializable()) {
         (true, true) => {
-            turns::may_share(first, login)
+            first.record.value.context.defined().eq(next.record.value.context.defined())
+                && turns::may_share(first, login)
                 && turns::may_share(next, login)
                 && turns::is_allowed(agent, login)
         }

@@ -14,6 +14,8 @@ const TRANSACTIONS_MIN: usize = 3;
 /// Each follower takes its turn at replaying, which is how it shows that its data is sound.
 const TURN_BATCHES: u64 = 256;
 const PATIENCE_BASE: Duration = Duration::from_millis(30);
+/// At a new turn, a former spare has its backlog to apply first.
+const PATIENCE_AT_TURN: Duration = Duration::from_millis(500);
 const PATIENCE_EACH: Duration = Duration::from_millis(3);
 
 /// The followers, those to ask first at the front.
@@ -24,11 +26,20 @@ impl Rota {
         Self(agent.cluster.replica_ids().filter(|replica| *replica != agent.me).collect())
     }
 
-    pub fn spares(&mut self, agent: &Agent, batch: &Batch) -> Vec<ReplicaId> {
+    pub async fn spares(&mut self, agent: &Agent, batch: &Batch) -> Vec<ReplicaId> {
         if batch.header.position().0.is_multiple_of(TURN_BATCHES) {
             self.0.rotate_left(1);
         }
-        if batch.transactions.len() < TRANSACTIONS_MIN || !backlog::admits(batch) {
+        // To an older snapshot, a row that images replaced looks deleted, which fails foreign keys.
+        if batch.transactions.len() < TRANSACTIONS_MIN
+            || !backlog::admits(batch)
+            || agent.pins.has_any()
+            || !agent
+                .facts
+                .of(agent, batch.transactions[0].database())
+                .await
+                .is_ok_and(|facts| !facts.indexes_call_users)
+        {
             return Vec::new();
         }
         let suspects = agent.roster().suspects;
@@ -43,5 +54,7 @@ impl Rota {
 
 /// How long to wait for the votes of those asked first.
 pub fn patience(batch: &Batch) -> Duration {
-    PATIENCE_BASE + PATIENCE_EACH * batch.transactions.len() as u32
+    let turns = batch.header.position().0.is_multiple_of(TURN_BATCHES);
+    (if turns { PATIENCE_AT_TURN } else { PATIENCE_BASE })
+        + PATIENCE_EACH * batch.transactions.len() as u32
 }

@@ -222,7 +222,7 @@ impl Speculation<'_> {
         self.running.store(true, Ordering::Relaxed);
         let result = read_cancellably(&mut self.transaction, &step, &mut relay, cancel).await?;
         self.running.store(false, Ordering::Relaxed);
-        self.had_company |= self.unsigned.has_company();
+        self.had_company |= self.unsigned.has_company() || !self.agent.held.lock().is_empty();
         let backend = &mut self.transaction.backend;
         if let Some(owner) = self.owner
             && (backend.holds_locks || self.transaction.leaves_temporary)

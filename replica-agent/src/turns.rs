@@ -4,7 +4,7 @@
 //! those before it, so a match vouches only for them all together. If anything does not match, the
 //! batch is replayed in parallel, or as a [chain](crate::chain), which can say what failed.
 
-use std::{collections::HashMap, time::Duration};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use pgbft_frames::Spool;
@@ -32,9 +32,6 @@ pub struct Turns(Mutex<State>);
 struct State {
     respite: u32,
     respite_left: u32,
-    /// What `pg_bft.initially_deferred` said of each database, at this generation of the schema.
-    deferred: HashMap<String, Option<bool>>,
-    generation: u64,
 }
 
 /// Returns whether all of `batch` matched. It is then held, as its last transaction.
@@ -108,7 +105,7 @@ async fn run(
     else {
         return Err(Broken::Other("it is empty"));
     };
-    let deferred = initially_deferred(agent, first.database()).await?;
+    let deferred = agent.facts.of(agent, first.database()).await?.initially_deferred()?;
     let context = &first.record.value.context;
     let backend = agent.database.pool.take(context, Purpose::Replay).await?;
     priority.enlist(*pid.insert(backend.pid()));
@@ -148,27 +145,6 @@ async fn run(
     let held = Held { ticket: last.ticket, transaction: open, chained: true };
     agent.held.lock().insert(last.transaction, held);
     Ok(())
-}
-
-pub async fn initially_deferred(agent: &Agent, database: &str) -> Result<bool, Broken> {
-    let generation = agent.database.pool.generation();
-    let known = {
-        let mut state = agent.turns.0.lock();
-        if std::mem::replace(&mut state.generation, generation) != generation {
-            state.deferred.clear();
-        }
-        state.deferred.get(database).copied()
-    };
-    let deferred = match known {
-        Some(deferred) => deferred,
-        None => {
-            let said = agent.database.query(database, "SELECT pg_bft.initially_deferred()").await?;
-            let deferred = said.concat().first().filter(|v| !v.is_empty()).map(|v| v == "t");
-            agent.turns.0.lock().deferred.insert(database.into(), deferred);
-            deferred
-        }
-    };
-    deferred.ok_or(Broken::Other("some constraints start deferred and others do not"))
 }
 
 #[cfg(test)]

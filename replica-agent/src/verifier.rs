@@ -317,6 +317,12 @@ pub async fn compare(
     }
     let ours = Blobs::name(lines.clone()).await?;
     let theirs = agent.blobs.get(&transaction.write_set.lines)?;
+    if replayed.replies_match && transaction.write_set.schema {
+        let bare = async |lines| Blobs::name(write_set::without_trail(agent, lines).await?).await;
+        if bare(lines.clone()).await? == bare(theirs.clone()).await? {
+            return Err(Broken::Other("its routines ran other commands here, to the same end"));
+        }
+    }
     let comparable = sealed && transaction.record.value.commits();
     let table =
         if comparable { blocking(move || first_difference(lines, theirs)).await? } else { None };

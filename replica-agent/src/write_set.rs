@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, io};
 
 use bytes::BytesMut;
-use pgbft_frames::Spool;
+use pgbft_frames::{Spool, SpoolWriter};
 use pgbft_protocol::{Blob, CHUNK_BYTES, Digest, TABLE_NAME_BYTES_MAX, WriteSet};
 
 use crate::{
@@ -26,7 +26,28 @@ pub async fn matches(agent: &Agent, lines: Spool, claimed: &WriteSet) -> io::Res
         return Ok(same);
     }
     let theirs = agent.blobs.get(&claimed.lines)?;
-    blocking(move || differ_only_in_order_of_trail(lines, theirs)).await
+    let ours = lines.clone();
+    Ok(blocking(move || differ_only_in_order_of_trail(ours, theirs)).await?
+        || Blobs::name(without_trail(agent, lines).await?).await? == claimed.lines)
+}
+
+/// Correct replicas can reach the same definitions by different commands. The coordinator then
+/// proposes the transaction again without its trail.
+pub async fn without_trail(agent: &Agent, mut lines: Spool) -> io::Result<Spool> {
+    let mut kept = SpoolWriter::new(agent.database.spool_directory.clone());
+    blocking(move || {
+        let mut in_trail = None;
+        while let Some(chunk) = lines.next(CHUNK_BYTES)? {
+            for piece in chunk.split_inclusive(|byte| *byte == b'\n') {
+                if !*in_trail.get_or_insert(piece.starts_with(b"O")) {
+                    kept.write(piece)?;
+                }
+                in_trail.take_if(|_| piece.ends_with(b"\n"));
+            }
+        }
+        kept.finish()
+    })
+    .await
 }
 
 /// A routine that loops over a catalog meets its rows in another order on each replica.

@@ -145,9 +145,12 @@ async fn routines_may_run_their_ddl_in_any_order(cluster: &Cluster) {
     let each = "DO $$DECLARE n text; BEGIN FOR n IN TABLE names LOOP
         EXECUTE format('CREATE SCHEMA %I', n); END LOOP; END$$";
     cluster.proxy().rows(each).await;
-    cluster
-        .assert_everywhere("SELECT count(*) FROM pg_namespace WHERE nspname ~ '^n.$'", &["9"])
-        .await;
+    let count = "SELECT count(*) FROM pg_namespace WHERE nspname ~ '^n.$'";
+    cluster.assert_everywhere(count, &["9"]).await;
+    let all =
+        "DO $$BEGIN EXECUTE (SELECT 'DROP SCHEMA ' || string_agg(name, ',') FROM names); END$$";
+    cluster.proxy().rows(all).await;
+    cluster.assert_everywhere(count, &["0"]).await;
 }
 
 async fn a_replica_whose_routines_run_other_ddl_follows_the_rest(cluster: &Cluster) {
@@ -169,6 +172,7 @@ async fn a_replica_whose_routines_run_other_ddl_follows_the_rest(cluster: &Clust
         DO $$BEGIN IF (TABLE sides LIMIT 1) = 'heads' THEN
             EXECUTE 'CREATE TABLE won (n int); CREATE INDEX ON won (n)'; INSERT INTO won VALUES (1);
         END IF; END$$;
+        SELECT setval('tossed_id_seq', 70);
         COMMIT;
         INSERT INTO won VALUES (2);"#;
     cluster.proxy().psql(script).await.success();

@@ -79,7 +79,9 @@ fn a_chain_commits_with_exactly_the_predecessors_that_it_was_checked_after() {
     let header = fixture.header(&tickets, false);
     let differs = Verdict::Differs { result: Default::default(), table: None };
     let chain = vec![Verdict::MatchedInTurn, differs, Verdict::MatchedInTurn];
-    let verdicts = (0..).zip([vec![Matched; 3], chain.clone(), chain]);
+    // The last kept the second entry, so it ran the third on another state, and is not to blame.
+    let other = vec![chain[0].clone(), chain[0].clone(), chain[1].clone()];
+    let verdicts = (0..).zip([vec![Matched; 3], chain.clone(), chain, other]);
     let votes = verdicts.map(|(id, verdicts)| fixture.vote(id, &header, verdicts)).collect();
     let honest = Certificate::decide(&fixture.cluster, header.clone(), votes);
     assert_eq!(honest.decisions, [Commit, Reject, Commit]);
@@ -89,8 +91,8 @@ fn a_chain_commits_with_exactly_the_predecessors_that_it_was_checked_after() {
         assert_eq!(fixture.certify(forged), Err(Ignored::Quorum));
     }
     fixture.certify(honest).unwrap();
-    let overtaken = Outcome::Failed(pgbft_protocol::Failure::Overtaken);
-    assert_eq!(fixture.history.outcome(&tickets[1]), Some(overtaken));
+    assert!(fixture.history.roster().suspects.is_empty());
+    assert!(matches!(fixture.history.outcome(&tickets[1]), Some(Outcome::Failed(_))));
 }
 
 #[test]

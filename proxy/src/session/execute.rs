@@ -198,6 +198,7 @@ impl Session {
         mut statement: Statement,
         description: Option<&Frame>,
     ) -> Result<Answer, Stop> {
+        let starving = self.is_starving();
         let transaction = self.transaction();
         transaction.queried = true;
         let (read_only, explicit) = (transaction.modes.read_only, transaction.explicit);
@@ -205,7 +206,7 @@ impl Session {
             query.kind(),
             Kind::Write | Kind::CopyIn | Kind::Declare { .. } | Kind::Fetch { .. }
         );
-        if transaction.writer.is_none() && (read_only || !writes) {
+        if transaction.writer.is_none() && (read_only || !(writes || starving)) {
             self.take_snapshot(false).await?;
             let answer = self.read(query, statement.clone()).await?;
             // A cursor that a function opened lives only in the transaction that ran it.

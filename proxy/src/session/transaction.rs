@@ -174,14 +174,26 @@ impl Session {
             None => {
                 self.take_snapshot(true).await?;
                 let Transaction { modes, read_apart, .. } = *self.transaction();
-                let settings = self.transaction().settings_at_start.clone();
-                let context = self
-                    .context(&settings)
-                    .with_session(Some(self.personal.for_writing()))
-                    .with_complete(modes.isolation == Isolation::RepeatableRead && !read_apart);
+                let (settings, pinned) = (
+                    self.transaction().settings_at_start.clone(),
+                    self.transaction().pin.is_some(),
+                );
+                let mut context =
+                    self.context(&settings).with_session(Some(self.personal.for_writing()));
+                if modes.isolation == Isolation::RepeatableRead {
+                    context = context.with_complete(!read_apart);
+                    if !pinned {
+                        context.isolation = Isolation::Serializable;
+                    }
+                }
+                // A pause would come too late for a snapshot that is already taken.
+                let on_head = !pinned
+                    && (self.attempts >= ATTEMPTS_BEFORE_PAUSING
+                        || self.rejections >= REJECTIONS_BEFORE_PAUSING);
+                if on_head {
+                    self.rejections = 0;
+                }
                 let replicas = self.replicas.clone();
-                let on_head = self.attempts >= ATTEMPTS_BEFORE_PAUSING
-                    || self.rejections >= REJECTIONS_BEFORE_PAUSING;
                 let transaction = self.transaction();
                 let snapshot = transaction.pin.as_ref().map(|pin| pin.position);
                 Writer::new(

@@ -152,3 +152,18 @@ async fn only_sealed_transactions_are_marked_and_tidy_keeps_the_highest_mark() {
     let left = "SELECT (SELECT count(*) FROM pg_bft.marks), (SELECT count(*) FROM pg_bft.changes)";
     assert_eq!(admin.rows(left).await, "1|0");
 }
+
+#[tokio::test]
+async fn ddl_that_ran_with_other_rights_leaves_no_trail() {
+    let replica = Replica::new(
+        "CREATE FUNCTION definer() RETURNS void SECURITY DEFINER LANGUAGE plpgsql
+         AS $$BEGIN CREATE TABLE public.a (); DROP TABLE public.a; END$$",
+    )
+    .await;
+    let (lines, _) = replica
+        .admin
+        .write("SELECT public.definer(); DO $$BEGIN CREATE TABLE public.b (); END$$")
+        .await;
+    let trail: Vec<_> = lines.lines().filter(|line| line.starts_with('O')).collect();
+    assert!(matches!(trail[..], [line] if line.ends_with("CREATE TABLE public.b ()")), "{trail:?}");
+}
