@@ -140,7 +140,8 @@ BEGIN
   ) OR EXISTS (
     SELECT FROM pg_cast JOIN pg_bft.user_functions() f ON f.oid = castfunc
     WHERE lanname <> 'internal' AND (names_type
-      OR castsource < 16384 AND NOT pg_bft.is_distinct_type(casttarget))
+      -- Only a user's function or operator asks for a user's type unnamed, and those are covered.
+      OR castsource < 16384 AND casttarget < 16384)
   ) OR names_type AND EXISTS (
     SELECT FROM pg_constraint c WHERE contypid >= 16384
       AND connamespace <> 'pg_bft'::regnamespace AND EXISTS (

@@ -27,9 +27,9 @@ pub fn kind(mut c: Cursor, edits: &mut Edits) -> Option<Kind> {
     let command = parse(c)?;
     // Whether FORCE succeeds depends on who is connected to each server. The agents do its work.
     if command.as_ref().is_ok_and(|command| command.forced) {
-        while !c.at_terminator()
-            && !c.token.is_symbol(b'(')
-            && !(c.token.is("with") && c.second().is_symbol(b'('))
+        while !(c.at_terminator()
+            || c.token.is_symbol(b'(')
+            || (c.token.is("with") && c.second().is_symbol(b'(')))
         {
             c.advance();
         }

@@ -7,6 +7,7 @@
 //! Only [`runs_inside_transaction`] is a safety guard. The rest steers a statement to where it
 //! works best: a wrong guess costs a retry or a refusal, because replicas compare what they wrote.
 
+mod bare_now;
 mod body;
 mod classify;
 mod clock;
@@ -34,6 +35,7 @@ mod split;
 mod transaction;
 mod vocabulary;
 
+pub use bare_now::BareNow;
 pub use database::{DatabaseCommand, database_command};
 pub use edits::Rewritten;
 pub use guard::{first_word, runs_inside_transaction};

@@ -41,6 +41,15 @@ async fn chance_and_clocks_work_wherever_they_are(cluster: &Cluster) {
     cluster.assert_everywhere(distinct, &["15"]).await;
 
     let client = cluster.connect().await;
+    let bare =
+        "INSERT INTO moments VALUES ('NOW', 'now', 'now'), (timestamp 'now', 'now'::time, 'Now')";
+    rows(&client, &format!("CREATE TABLE moments (a timestamptz, b time, c text); {bare}")).await;
+    rows(&client, bare).await;
+    let update = "UPDATE moments SET a = 'now' WHERE c <> $1 AND a <= 'now'";
+    assert_eq!(client.execute(update, &[&"now"]).await.unwrap(), 2);
+    let moments = "SELECT count(DISTINCT a), count(DISTINCT b), min(c), max(c) FROM moments";
+    cluster.assert_everywhere(moments, &["3|2|Now|now"]).await;
+
     let built = "DO $$BEGIN EXECUTE 'INSERT INTO copied VALUES (CURRENT_' || 'TIMESTAMP)'; END$$";
     assert!(fails(&client, built, "0A000").await.hint().is_some());
 }

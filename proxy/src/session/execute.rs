@@ -8,7 +8,7 @@ use pgbft_frames::{
     reply::{Change, Column, FIRST_USER_OID, OPAQUE_TYPES_WATCH, RECORD_OIDS},
 };
 use pgbft_protocol::{Clock, Expect, Isolation, Statement, Step};
-use pgbft_sql::Kind;
+use pgbft_sql::{BareNow, Kind};
 
 use super::{
     Item, Session, Stop,
@@ -133,6 +133,14 @@ impl Session {
             Kind::Maintenance if top_level => {
                 let context = self.context(&self.state.settings.clone());
                 self.registration.cancel.or_else(self.replicas.maintain(context, statement)).await?
+            }
+            Kind::Read | Kind::Write
+                if let Some(found) = BareNow::find(&query.text, query.dialect) =>
+            {
+                let typed = Box::pin(self.type_bare_now(query, found)).await?;
+                let query = typed.as_ref().unwrap_or(query);
+                let statement = Statement { sql: query.sql.clone(), ..statement };
+                self.read_or_write(query, statement, description).await?
             }
             Kind::Read | Kind::Write | Kind::Maintenance => {
                 self.read_or_write(query, statement, description).await?

@@ -4,6 +4,7 @@
 //! of its replies has left, which is every statement outside a transaction block, runs again from
 //! its [`Journal`] without the client knowing.
 
+mod bare_now;
 mod control;
 mod copy;
 mod cursors;

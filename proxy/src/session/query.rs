@@ -31,6 +31,11 @@ impl Query {
         Self { text, sql, analysis, dialect, types: Vec::new(), offset, reusable: false }
     }
 
+    /// Another form of it, which is not kept parsed.
+    pub fn with_text(&self, text: Bytes) -> Self {
+        Self { types: self.types.clone(), ..Self::new(text, self.dialect, self.offset) }
+    }
+
     pub fn kind(&self) -> &Kind {
         &self.analysis.kind
     }

@@ -43,6 +43,8 @@ async fn inlined_functions_and_views_close_the_door_but_catalog_queries_about_th
         CREATE FUNCTION score(mood) RETURNS int RETURN 100;
         CREATE FUNCTION same(mood, mood) RETURNS bool RETURN true;
         CREATE CAST (mood AS int) WITH FUNCTION score;
+        CREATE TYPE tally AS (n int); CREATE FUNCTION tally(int) RETURNS tally RETURN ROW($1)::tally;
+        CREATE CAST (int AS tally) WITH FUNCTION tally AS IMPLICIT;
         CREATE OPERATOR ### (RIGHTARG = int, FUNCTION = upper);
         CREATE OPERATOR = (LEFTARG = mood, RIGHTARG = mood, FUNCTION = same);
         CREATE OPERATOR * (LEFTARG = mood, RIGHTARG = mood, FUNCTION = same);

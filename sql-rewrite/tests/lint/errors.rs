@@ -185,9 +185,9 @@ fn what_replicas_refuse_is_an_error() {
     marks(
         "unreplaced-clock",
         &[
-            "INSERT INTO t (b, at) VALUES ('now', «'now'»), ('now', 'now'::timestamptz)",
-            "INSERT INTO t VALUES (1, 2, 'now', 3, «'NOW'»)",
-            "UPDATE t SET b = 'now', at = «'now'»",
+            "DO $$ BEGIN INSERT INTO t (b, at) VALUES ('now', «'now'»), ('now', 'now'::timestamptz); END $$",
+            "PREPARE p AS INSERT INTO t VALUES (1, 2, 'now', 3, «'NOW'»)",
+            "DO $$ BEGIN UPDATE t SET b = 'now', at = «'now'»; END $$; UPDATE t SET at = 'now'",
             "CREATE TABLE n (a timestamp(3) NOT NULL DEFAULT «'now'», time text DEFAULT 'now')",
             "DO $$ BEGIN EXECUTE 'UPDATE t SET at = «CURRENT_TIMESTAMP»'; UPDATE t SET at = CURRENT_TIMESTAMP; END $$",
         ],

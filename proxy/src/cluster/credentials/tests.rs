@@ -39,7 +39,7 @@ fn password(verifier: &str) -> Credentials {
 
 async fn heartbeat(sender: &Sender, seen: &Shared) {
     loop {
-        let suspects = seen.lock().accused.iter().copied().collect();
+        let suspects = seen.lock().accused.to_vec();
         let view = View { roster: Roster { suspects, ..Roster::default() }, ..View::default() };
         let _ = sender.try_send(&Response::View(view));
         sleep(Duration::from_millis(20)).await;

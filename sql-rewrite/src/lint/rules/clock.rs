@@ -11,12 +11,12 @@ pub static UNREPLACED: Rule = Rule {
     name: "unreplaced-clock",
     severity: Severity::Error,
     summary: "Each replica would store the time of its own clock",
-    reason: "The proxy replaces the clock where the text shows it. It cannot in a bare `'now'` that \
-        only a column's type makes a timestamp, or in `CURRENT_TIMESTAMP` inside the string of an \
-        `EXECUTE`.",
+    reason: "The proxy replaces the clock where the text shows it, and asks about a bare `'now'` in \
+        a client's own query. It cannot in a default or a routine, or for `CURRENT_TIMESTAMP` inside \
+        the string of an `EXECUTE`.",
     help: "Write now() instead.",
-    bad: "INSERT INTO events (at) VALUES ('now');",
-    good: Some("INSERT INTO events (at) VALUES (now());"),
+    bad: "CREATE TABLE logins (at timestamptz DEFAULT 'now');",
+    good: Some("CREATE TABLE logins (at timestamptz DEFAULT now());"),
 };
 
 /// How far back a default's column type, or a value's row, is looked for.
@@ -24,8 +24,11 @@ const REACH: usize = 256;
 
 pub fn check(statement: &Statement, hits: &mut Vec<Hit>) {
     let code = statement.code;
+    let is_asked_about = statement.place == Place::Client
+        && matches!(statement.verb(), "insert" | "update" | "merge" | "with");
     for at in statement.tokens.clone() {
-        let is_now = code.is_string(at)
+        let is_now = !is_asked_about
+            && code.is_string(at)
             && code.source(at..at + 1).eq_ignore_ascii_case("'now'")
             && code.class(at + 1) != Class::Cast;
         let is_keyword = statement.place == Place::Dynamic
