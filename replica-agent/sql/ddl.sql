@@ -78,7 +78,11 @@ BEGIN
     -- The rest follows from these, and some of it has an OID in its name.
     INSERT INTO pg_bft.changes (kind, name, after)
     SELECT 'D', CASE WHEN classid = 'pg_class'::regclass THEN object_identity ELSE '' END,
-      concat_ws(' ', 'dropped', object_type, object_identity)
+      concat_ws(' ', 'dropped', object_type,
+        -- So do the triggers of a partition's foreign key, which go when it joins its parent's.
+        CASE WHEN object_type = 'trigger' AND TG_TAG = 'ALTER TABLE'
+          THEN regexp_replace(object_identity, '^"RI_ConstraintTrigger_._[0-9]+" ', '')
+          ELSE object_identity END)
     FROM pg_event_trigger_dropped_objects()
     WHERE original AND NOT is_temporary;
     IF FOUND AND TG_TAG ^@ 'DROP' THEN
