@@ -365,6 +365,7 @@ impl Session {
     /// Runs the transaction again if the client has seen none of it, or else fails it.
     async fn retry(&mut self, failure: Failure, item: &Item) -> Result<(), Stop> {
         let reorderable = self.transaction.as_ref().is_some_and(|open| open.reorderable);
+        let blameless = self.transaction.as_ref().is_some_and(|open| open.blameless);
         // The first tries of a statement that is retried unseen may merely have been overtaken.
         let persistent = self.journal.is_none()
             || self.attempts >= ATTEMPTS_BEFORE_PAUSING
@@ -385,8 +386,11 @@ impl Session {
         self.attempts += 1;
         tracing::debug!(?failure, attempts = self.attempts, "a transaction was rejected");
 
-        let attempts_max =
-            if failure == Failure::Overtaken { ATTEMPTS_OVERTAKEN_MAX } else { ATTEMPTS_MAX };
+        let attempts_max = if failure == Failure::Overtaken && !blameless {
+            ATTEMPTS_OVERTAKEN_MAX
+        } else {
+            ATTEMPTS_MAX
+        };
         let error = match failure {
             Failure::Nondeterministic { .. } if !reorders => errors::rejected(&failure),
             _ if self.attempts >= attempts_max => errors::rejected(&failure),

@@ -75,6 +75,8 @@ pub struct Transaction {
     pub channels: Channels,
     /// One of its statements may depend on the order of rows.
     pub reorderable: bool,
+    /// Correct replicas may differ on its record, which then looks overtaken on every try.
+    pub blameless: bool,
 }
 
 impl Transaction {
@@ -135,6 +137,7 @@ impl Session {
                 writer: None,
                 channels: channels.clone(),
                 reorderable: false,
+                blameless: false,
             }
         })
     }
@@ -288,6 +291,7 @@ impl Session {
         let Some(writer) = self.transaction().writer.take() else {
             return Ok(Committed::default());
         };
+        self.transaction().blameless = writer.script.blameless;
         // Without an outcome, nothing vouches for what is withheld.
         Box::pin(writer.certify())
             .await
