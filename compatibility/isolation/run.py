@@ -57,6 +57,9 @@ def run(source: Path, chosen: list[str], server: Server, journal: Journal) -> No
         server.recreate_database(DATABASE)
         application = f"isolation/{name}"
         settings = {"PGAPPNAME": application, "PG_TEST_TIMEOUT_DEFAULT": str(STEP_SECONDS)}
+        # A spec may leave a transaction open that PostgreSQL has failed by then, and pgbft will
+        # fail only at COMMIT. Its teardown would wait for ever.
+        settings["PGOPTIONS"] = f"-c lock_timeout={STEP_SECONDS}s"
         with way_in(server, application) as conninfo:
             output = subprocess.run(
                 [tester, conninfo],
