@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 
-use crate::{files, logging, signals};
+use crate::{care::CareOptions, files, logging, postgres::Installation, signals};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -23,6 +23,11 @@ pub struct Options {
     /// The port number in the name of that socket
     #[arg(long, value_name = "PORT", default_value_t = 5432)]
     pg_port: u16,
+    /// The directory that holds that server's programs [default: search for it]
+    #[arg(long, value_name = "DIR", env = "PGBFT_PG_BIN")]
+    pg_bin: Option<PathBuf>,
+    #[command(flatten)]
+    care: CareOptions,
 }
 
 pub async fn run(options: Options) -> Result<()> {
@@ -44,5 +49,7 @@ pub async fn run(options: Options) -> Result<()> {
         postgres_socket_directory: std::path::absolute(options.pg_socket_dir)?,
         postgres_port: options.pg_port,
     };
-    pgbft_agent::run(config, stop).await
+    let bin = options.pg_bin.or_else(|| Some(Installation::find(None, None).ok()?.bin().into()));
+    let pg_dump = bin.map(|bin| bin.join("pg_dump")).filter(|program| program.exists());
+    pgbft_agent::run_with(config, options.care.care(pg_dump), stop).await
 }

@@ -19,7 +19,9 @@ macro_rules! complain {
 
 mod access;
 mod agent;
+mod audit;
 mod bench;
+mod care;
 mod dev;
 mod files;
 mod lint;
@@ -30,6 +32,7 @@ mod monitoring;
 pub mod postgres;
 mod process;
 mod proxy;
+mod repair;
 mod signals;
 mod status;
 
@@ -46,6 +49,8 @@ Examples:
   pgbft dev                  Start four replicas and a proxy on port 6432
   pgbft dev --replicas 7     Tolerate two faulty replicas
   pgbft status               See which replicas are healthy
+  pgbft audit                Compare all that the replicas hold
+  pgbft repair --replica 2   Bring one back to what the others agree on
   pgbft lint migrations/     Find the SQL that will not replicate
   pgbft bench --seconds 5    Compare with one plain PostgreSQL server
 
@@ -59,6 +64,10 @@ enum Command {
     Dev(dev::Options),
     /// Show the coordinator and the state of each replica
     Status(status::Options),
+    /// Compare every table, sequence and definition on all replicas
+    Audit(audit::Options),
+    /// Bring one replica back to the state that the others agree on
+    Repair(repair::Options),
     /// Find the SQL that will not replicate, with no cluster
     Lint(lint::Options),
     /// Measure a scratch cluster beside one plain PostgreSQL server
@@ -77,7 +86,7 @@ pub fn main() -> ExitCode {
         return lint::run(options);
     }
     match run(command) {
-        Ok(()) => ExitCode::SUCCESS,
+        Ok(code) => code,
         Err(error) => {
             complain!("{error:#}");
             ExitCode::FAILURE
@@ -85,11 +94,13 @@ pub fn main() -> ExitCode {
     }
 }
 
-fn run(command: Command) -> anyhow::Result<()> {
+fn run(command: Command) -> anyhow::Result<ExitCode> {
     allow_many_connections();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let result = runtime.block_on(async {
-        match command {
+        let done = match command {
+            Command::Audit(options) => return audit::run(options).await,
+            Command::Repair(options) => repair::run(options).await,
             Command::Dev(options) => dev::run(options).await,
             Command::Status(options) => status::run(options).await,
             // It has exit codes of its own, and needs no runtime.
@@ -97,7 +108,8 @@ fn run(command: Command) -> anyhow::Result<()> {
             Command::Bench(options) => bench::run(options).await,
             Command::Agent(options) => agent::run(options).await,
             Command::Proxy(options) => proxy::run(options).await,
-        }
+        };
+        done.map(|()| ExitCode::SUCCESS)
     });
     runtime.shutdown_timeout(Duration::from_secs(1));
     result

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use serde::Deserialize;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -10,7 +10,7 @@ use tokio::{
 };
 
 use crate::{
-    dev::{DirectoryOption, Manifest},
+    dev::DirectoryOption,
     monitoring::{METRICS_PATH, STATUS_PATH},
 };
 
@@ -43,14 +43,7 @@ struct Replica {
 
 pub async fn run(options: Options) -> Result<()> {
     let directory = options.directory.resolve()?;
-    let path = &directory.0;
-    ensure!(
-        directory.is_in_use()?,
-        "no cluster is running in {path:?}; start one with \"pgbft dev\", or name its directory \
-         with --dir"
-    );
-    let manifest = Manifest::read(&directory)?
-        .with_context(|| format!("the cluster in {path:?} is still starting; try again"))?;
+    let (path, manifest) = (&directory.0, directory.running()?);
     let json = tokio::time::timeout(ANSWER_TIME_MAX, fetch(&manifest.metrics_url)).await;
     let json = json.unwrap_or_else(|late| Err(late.into()));
     let json = json.with_context(|| format!("the proxy of {path:?} does not answer"))?;

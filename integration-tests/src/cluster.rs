@@ -1,5 +1,7 @@
 //! `pgbft dev` in a temporary directory.
 
+mod faults;
+
 use std::{
     collections::BTreeSet,
     fs::{self, File},
@@ -13,7 +15,7 @@ use nix::{
     sys::signal::Signal,
     unistd::{User, geteuid},
 };
-use pgbft_protocol::{ReplicaId, Response, SecretKey};
+use pgbft_protocol::{ReplicaId, Response, SecretKey, View};
 use pgbft_transport::Endpoint;
 use serde::Deserialize;
 use tempfile::TempDir;
@@ -24,6 +26,7 @@ use tokio::{
 };
 use tokio_postgres::Client;
 
+pub use self::faults::Victims;
 use crate::{Contents, Database, command::binary, processes, run, wait::PATIENCE, wait_until};
 
 /// A cluster is dozens of processes, so few run at once. A test must not hold two.
@@ -39,6 +42,12 @@ pub struct Setup {
     pub log_filter: Option<&'static str>,
     /// More options for `pgbft dev`.
     pub arguments: Vec<String>,
+}
+
+impl Setup {
+    pub fn with(arguments: &[&str]) -> Self {
+        Self { arguments: arguments.iter().map(|it| (*it).into()).collect(), ..Self::default() }
+    }
 }
 
 impl Default for Setup {
@@ -160,6 +169,8 @@ impl Cluster {
         command
             .args(["--port", "0", "--replicas", &self.replicas.to_string()])
             .args(&self.arguments);
+        // An audit would fence a liar that a test still has a use for. `arguments` can turn it on.
+        command.env("PGBFT_AUDIT_INTERVAL", "0");
         command.envs(self.log_filter.map(|filter| ("PGBFT_LOG", filter)));
         command.stdin(Stdio::null()).stdout(output.try_clone().unwrap()).stderr(output);
         self.dev = Some(command.spawn().unwrap());
@@ -174,6 +185,10 @@ impl Cluster {
             self.output().contains("psql -h")
         })
         .await;
+        self.read_manifest();
+    }
+
+    fn read_manifest(&mut self) {
         let manifest = fs::read(self.directory.join("dev.json")).unwrap();
         self.manifest = serde_json::from_slice(&manifest).unwrap();
     }
@@ -219,8 +234,7 @@ impl Cluster {
     pub async fn kill_agent(&mut self, replica: usize) {
         assert!(self.killed.insert(replica), "agent {replica} is already dead");
         self.signal_agent(replica, Signal::SIGKILL);
-        let report = format!("agent {replica} ended");
-        wait_until("the agent is dead", async || self.output().contains(&report)).await;
+        self.agent(replica).wait_until_dead().await;
     }
 
     /// For SIGSTOP and SIGCONT.
@@ -290,18 +304,8 @@ impl Cluster {
     }
 
     /// The most memory that the proxy or any agent has had at once, in bytes.
-    pub fn peak_memory(&mut self) -> u64 {
-        let proxy = self.dev().id();
-        let peak = |pid: u32| {
-            let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
-            let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-            line.trim().trim_end_matches(" kB").parse::<u64>().unwrap() << 10
-        };
-        self.manifest
-            .replicas
-            .iter()
-            .map(|replica| peak(replica.agent_pid))
-            .fold(peak(proxy), u64::max)
+    pub fn peak_memory(&self) -> u64 {
+        (0..self.replicas).map(Some).chain([None]).map(|it| self.memory(it, "VmHWM")).max().unwrap()
     }
 
     pub fn directory(&self) -> &Path {
@@ -332,21 +336,27 @@ impl Cluster {
         (0..self.replicas).filter(|replica| !self.killed.contains(replica)).collect()
     }
 
+    /// The status is as old as the last heartbeat. A new link begins with a fresh one.
+    pub async fn view(&self, replica: usize) -> Option<View> {
+        let endpoint = Endpoint::new(self.cluster_file().into(), &self.proxy_key()).unwrap();
+        let (_sender, mut receiver) = endpoint.connect(ReplicaId(replica as u16)).await.ok()?;
+        let Ok(Response::View(view)) = receiver.recv().await else { return None };
+        Some(view)
+    }
+
     /// Waits until all live replicas are at one position, and returns it.
     pub async fn settle(&self) -> u64 {
-        // The status is as old as the last heartbeat. A new link begins with a fresh one.
-        let endpoint = Endpoint::new(self.cluster_file().into(), &self.proxy_key()).unwrap();
-        let position = async |replica: usize| {
-            let (_sender, mut receiver) = endpoint.connect(ReplicaId(replica as u16)).await.ok()?;
-            let Ok(Response::View(view)) = receiver.recv().await else { return None };
-            Some(view.position.0)
-        };
         let mut settled = None;
         wait_until("the live replicas are at one position", async || {
-            assert!(!self.output().contains(" failed: "), "an agent has failed");
+            let failed =
+                |replica: &usize| self.output().contains(&format!("agent {replica} failed: "));
+            let gone = |replica: &usize| {
+                !processes::is_running(self.manifest.replicas[*replica].agent_pid)
+            };
+            assert!(!self.live().iter().any(|it| failed(it) && gone(it)), "an agent has failed");
             let mut positions = BTreeSet::new();
             for replica in self.live() {
-                positions.insert(position(replica).await);
+                positions.insert(self.view(replica).await.map(|view| view.position.0));
             }
             settled = positions.pop_first().flatten();
             settled.is_some() && positions.is_empty()
@@ -371,6 +381,9 @@ impl Cluster {
         for &other in &live[1..] {
             let differences = first.differences(&Contents::of(&self.direct(other)).await);
             assert!(differences.is_empty(), "replicas {} and {other}: {differences:#?}", live[0]);
+        }
+        if self.killed.is_empty() {
+            self.assert_audit_passes().await;
         }
         first
     }

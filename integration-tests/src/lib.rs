@@ -18,11 +18,12 @@ mod database;
 mod plain;
 mod processes;
 mod proxy;
+pub mod relay;
 mod test_proxy;
 mod wait;
 mod wire;
 
-pub use cluster::{Cluster, ReplicaStatus, Setup, Status};
+pub use cluster::{Cluster, ReplicaStatus, Setup, Status, Victims};
 pub use command::{Output, pgbft, run};
 pub use contents::Contents;
 pub use database::{Database, fails, rows, try_rows, value};

@@ -20,7 +20,9 @@ fn stat(pid: u32) -> Option<(String, u32)> {
 }
 
 pub fn is_running(pid: u32) -> bool {
-    stat(pid).is_some_and(|(state, _)| state != "Z")
+    // Its first thread is a zombie before the others have let go of its files.
+    let threads = fs::read_dir(format!("/proc/{pid}/task")).map_or(0, Iterator::count);
+    stat(pid).is_some_and(|(state, _)| state != "Z" || threads > 1)
 }
 
 /// `root` and its descendants. Each gets `first` before its children are listed.

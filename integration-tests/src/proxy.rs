@@ -46,6 +46,10 @@ impl Proxy {
         Self { database: Database::at(&url), directory, process }
     }
 
+    pub fn process(&self) -> crate::Victims {
+        crate::Victims::of(self.process.id().unwrap())
+    }
+
     /// For SIGSTOP and SIGCONT.
     pub fn signal(&self, signal: Signal) {
         processes::signal(self.process.id().unwrap(), signal);

@@ -67,6 +67,13 @@ pub trait Log: Send + Sync {
     /// Has `entry` ordered. The log keeps trying until it is, so it may be delivered twice.
     fn submit(&self, entry: Bytes) -> Result<(), Error>;
     fn stats(&self) -> Stats;
+    /// Lets go of delivered blocks below `height`, and does not fetch those that it lacks. A replica
+    /// that needs them must start again with a later `deliver_after`, and call this.
+    fn forget_below(&self, _height: Height) {}
+    /// Why the engine has stopped by itself.
+    fn failure(&self) -> Option<String> {
+        None
+    }
     /// Stops the engine, and returns once its files and port are free.
     fn stop(&self);
 }

@@ -24,13 +24,14 @@ mod pace;
 mod peers;
 mod pool;
 mod store;
+mod tape;
 mod wire;
 
 use std::{
     io,
     net::TcpListener,
     sync::{
-        Arc,
+        Arc, OnceLock,
         atomic::{AtomicU64, Ordering},
     },
     thread::{self, JoinHandle},
@@ -63,6 +64,8 @@ pub fn start(config: Config) -> Result<Running, Error> {
         submitted: Notify::new(),
         stop: Notify::new(),
         known: AtomicU64::new(store.tip().header.filled),
+        horizon: AtomicU64::new(0),
+        failure: OnceLock::new(),
         dropped: Dropped::default(),
     });
     let (sender, deliveries) = mpsc::channel(DELIVERIES_MAX);
@@ -74,12 +77,21 @@ pub fn start(config: Config) -> Result<Running, Error> {
     Ok(Running { log: Arc::new(Handle { shared, thread: Mutex::new(Some(thread)) }), deliveries })
 }
 
+/// Whether the log's files fail their checks. It must not be running.
+pub fn is_damaged(config: &Config) -> bool {
+    let Ok(members) = Members::new(config) else { return false };
+    let opened = Store::open(&config.directory, members.owner, members.count());
+    opened.is_err_and(|error| error.kind() == io::ErrorKind::InvalidData)
+}
+
 /// What the caller's threads and the engine's have in common.
 struct Shared {
     pool: Mutex<Pool>,
     submitted: Notify,
     stop: Notify,
     known: AtomicU64,
+    horizon: AtomicU64,
+    failure: OnceLock<String>,
     dropped: Dropped,
 }
 
@@ -102,9 +114,12 @@ impl Engine {
             .with_read_write_timeout(network::SILENCE_MAX)
             .with_storage_directory(self.config.directory.join("runtime"));
         let runner = runtime::Runner::new(config);
+        // The consumer learns of a failure when its channel closes, and must then find the cause.
+        let (shared, _open) = (self.shared.clone(), self.sender.clone());
         let outcome = runner.start(|context| context.child("log").spawn(|task| self.serve(task)));
         if let Err(error) = outcome.map_err(io::Error::other).flatten() {
             tracing::error!(%error, "the ordered log stopped");
+            let _ = shared.failure.set(error.to_string());
         }
     }
 
@@ -151,6 +166,14 @@ impl Log for Handle {
     fn stats(&self) -> Stats {
         let known = Height(self.shared.known.load(Ordering::Relaxed));
         Stats { known, dropped_messages: self.shared.dropped.total() }
+    }
+
+    fn forget_below(&self, height: Height) {
+        self.shared.horizon.fetch_max(height.0, Ordering::Relaxed);
+    }
+
+    fn failure(&self) -> Option<String> {
+        self.shared.failure.get().cloned()
     }
 
     fn stop(&self) {

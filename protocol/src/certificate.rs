@@ -61,9 +61,7 @@ impl Signed<Vote> {
         vote.batch == batch
             && vote.verdicts.len() == entries
             && vote.verdicts.iter().all(short)
-            && cluster
-                .replica(vote.replica)
-                .is_some_and(|voter| self.is_signed_by(cluster.id, voter.public_key))
+            && cluster.is_signer(vote.replica, self)
     }
 }
 

@@ -4,7 +4,7 @@ use std::{collections::HashSet, net::SocketAddr, num::NonZeroU32, time::Duration
 
 use serde::{Deserialize, Serialize};
 
-use crate::{ClusterId, Login, PublicKey, ReplicaId};
+use crate::{ClusterId, Login, PublicKey, ReplicaId, Signable, Signed};
 
 const FILE_VERSION: u32 = 1;
 pub const REPLICAS_MIN: usize = 4;
@@ -147,6 +147,10 @@ impl Cluster {
 
     pub fn replica(&self, id: ReplicaId) -> Option<&Replica> {
         self.replicas.get(id.index())
+    }
+
+    pub fn is_signer<T: Signable>(&self, replica: ReplicaId, signed: &Signed<T>) -> bool {
+        self.replica(replica).is_some_and(|signer| signed.is_signed_by(self.id, signer.public_key))
     }
 
     pub fn replica_with_key(&self, key: PublicKey) -> Option<ReplicaId> {

@@ -2,15 +2,16 @@
 //!
 //! Every correct replica feeds the same entries to its own [`History`], and so reaches the same
 //! epoch, head and outcomes. An entry is checked here, on delivery, because the log orders whatever
-//! any replica submits. An entry that fails a check is ignored, everywhere alike.
+//! any replica submits. An entry that fails a check is ignored, everywhere alike, except that a
+//! coordinator is fenced for a certificate that its votes do not bear out.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::{
-    Certificate, Cluster, Decision, Digest, FORMAT_VERSION, Failure, Head, Motion, Position,
-    ReplicaId, Roster, Signable, Signed, Tally, Ticket, TransactionId, Vote,
+    Certificate, Cluster, Decision, Digest, Epoch, Evidence, FORMAT_VERSION, Failure, Head, Motion,
+    Position, ReplicaId, Roster, Secret, Signed, Tally, Ticket, TransactionId, Vote,
 };
 
 /// A ticket is good for this many batches after its base.
@@ -35,6 +36,8 @@ pub enum LogEntry {
     Motion(Signed<Motion>),
     Abort(Signed<Ticket>),
     Begin(Begin),
+    Survey(Secret),
+    Evidence(Evidence),
 }
 
 impl LogEntry {
@@ -88,9 +91,19 @@ pub struct History {
     /// Both maps are sorted by base first, so that old tickets split off the front.
     committed: BTreeMap<Position, BTreeMap<Ticket, Position>>,
     failed: BTreeMap<(Position, Ticket), Failure>,
+    /// The height of the latest evidence about each replica.
+    judged: BTreeMap<ReplicaId, u64>,
 }
 
 impl History {
+    /// Reads the form that had no fences.
+    pub fn deserialize_format_1(bytes: &mut &[u8]) -> std::io::Result<Self> {
+        let (epoch, coordinator, suspects, revision) = BorshDeserialize::deserialize(bytes)?;
+        let (motions, head, committed, failed) = BorshDeserialize::deserialize(bytes)?;
+        let roster = Roster { epoch, coordinator, suspects, revision, fenced: Vec::new() };
+        Ok(Self { roster, motions, head, committed, failed, judged: BTreeMap::new() })
+    }
+
     pub fn roster(&self) -> &Roster {
         &self.roster
     }
@@ -128,7 +141,8 @@ impl History {
             LogEntry::Certificate(certificate) => self.certify(cluster, certificate),
             LogEntry::Motion(motion) => self.hear(cluster, motion),
             LogEntry::Abort(ticket) => self.abort(cluster, ticket),
-            LogEntry::Begin(_) => Ok(()),
+            LogEntry::Evidence(evidence) => self.judge(cluster, evidence),
+            LogEntry::Begin(_) | LogEntry::Survey(_) => Ok(()),
         }
     }
 
@@ -136,8 +150,16 @@ impl History {
         let (certificate, header) = (&signed.value, &signed.value.header);
         require(header.epoch == self.roster.epoch, Ignored::Epoch)?;
         require(header.parent == self.head, Ignored::Parent)?;
-        require(is_from(cluster, self.roster.coordinator, signed), Ignored::Signature)?;
-        require(certificate.is_sound(cluster), Ignored::Quorum)?;
+        require(cluster.is_signer(self.roster.coordinator, signed), Ignored::Signature)?;
+        if !certificate.is_sound(cluster) {
+            // No audit can clear a replica that has signed such a thing.
+            if header.is_well_formed() {
+                self.judged.insert(self.roster.coordinator, u64::MAX);
+                self.roster.fence(cluster, self.roster.coordinator);
+                self.tidy(cluster, header.epoch);
+            }
+            return Err(Ignored::Quorum);
+        }
         // An abort can be ordered while its record is being verified. Then the abort stands, and
         // the rest of the batch is unharmed if each transaction was replayed on the parent. If they
         // were replayed in turn, the rest may have seen its writes, and stay undecided.
@@ -183,13 +205,43 @@ impl History {
     fn hear(&mut self, cluster: &Cluster, signed: &Signed<Motion>) -> Result<(), Ignored> {
         let motion = signed.value;
         require(self.roster.is_open(cluster, motion.action), Ignored::Moot)?;
-        require(is_from(cluster, motion.mover, signed), Ignored::Signature)?;
+        require(cluster.is_signer(motion.mover, signed), Ignored::Signature)?;
+        require(!self.roster.fenced.contains(&motion.mover), Ignored::Moot)?;
         let epoch = self.roster.epoch;
         self.roster.hear(cluster, &mut self.motions, motion);
+        self.tidy(cluster, epoch);
+        Ok(())
+    }
+
+    /// Whether no evidence about `replica` from `height` or later has been delivered.
+    pub fn is_unjudged(&self, replica: ReplicaId, height: u64) -> bool {
+        self.judged.get(&replica).is_none_or(|latest| *latest < height)
+    }
+
+    fn judge(&mut self, cluster: &Cluster, evidence: &Evidence) -> Result<(), Ignored> {
+        let mut judgement = evidence.judgement(cluster).ok_or(Ignored::Quorum)?;
+        let (epoch, height) = (self.roster.epoch, judgement.height);
+        judgement.sound.retain(|replica| self.is_unjudged(*replica, height));
+        judgement.faulty.retain(|replica| self.is_unjudged(*replica, height));
+        require(!judgement.sound.is_empty() || !judgement.faulty.is_empty(), Ignored::Moot)?;
+        for replica in judgement.sound {
+            self.judged.insert(replica, height);
+            self.roster.acquit(replica);
+        }
+        for replica in judgement.faulty {
+            self.judged.insert(replica, height);
+            self.roster.fence(cluster, replica);
+        }
+        self.tidy(cluster, epoch);
+        Ok(())
+    }
+
+    /// Drops what a change of the roster has made moot. `epoch` is the one before it.
+    fn tidy(&mut self, cluster: &Cluster, epoch: Epoch) {
+        self.motions.retain(|motion| self.roster.is_open(cluster, motion.action));
         if self.roster.epoch != epoch {
             self.failed.clear();
         }
-        Ok(())
     }
 
     fn abort(&mut self, cluster: &Cluster, signed: &Signed<Ticket>) -> Result<(), Ignored> {
@@ -222,8 +274,14 @@ fn require(holds: bool, otherwise: Ignored) -> Result<(), Ignored> {
     if holds { Ok(()) } else { Err(otherwise) }
 }
 
-fn is_from<T: Signable>(cluster: &Cluster, replica: ReplicaId, signed: &Signed<T>) -> bool {
-    cluster
-        .replica(replica)
-        .is_some_and(|replica| signed.is_signed_by(cluster.id, replica.public_key))
+impl Outcome {
+    /// The outcome that `witnesses` replicas report.
+    pub fn agreed(outcomes: &[Option<Self>], witnesses: usize) -> Option<Self> {
+        let reported = || outcomes.iter().flatten();
+        let same = reported()
+            .find(|outcome| reported().filter(|other| other == outcome).count() >= witnesses);
+        // Correct replicas forget the reason for a failure at different times.
+        let failures = reported().filter(|outcome| matches!(outcome, Self::Failed(_))).count();
+        same.cloned().or((failures > witnesses).then_some(Self::Failed(Failure::Lapsed)))
+    }
 }

@@ -1,5 +1,6 @@
 //! Records, batches, certificates and the rules over them. Nothing here does I/O.
 
+mod audit;
 mod batch;
 mod certificate;
 mod cluster;
@@ -11,6 +12,7 @@ mod record;
 mod roster;
 mod session;
 
+pub use audit::*;
 pub use batch::*;
 pub use certificate::*;
 pub use cluster::*;

@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use crate::{
     Batch, Begin, Clock, Context, Digest, Epoch, Outcome, Position, Record, ReplicaId, Roster,
-    SessionId, Signed, Statement, Step, Ticket, TransactionId, Vote,
+    SessionId, Signed, Statement, Step, Survey, Surveyed, Ticket, TransactionId, Vote,
 };
 
 /// Long replies, COPY data and blobs cross a link in pieces of about this size.
@@ -95,6 +95,9 @@ pub enum Request {
     Offer(Arc<Batch>),
     /// The call's pin is still in use. A replica drops one that it has not heard of for too long.
     Renew,
+    Survey(Survey),
+    /// Asks for [`Reply::Reported`] once its server has answered a query.
+    Probe,
 }
 
 pub const CHANNELS_MAX: usize = 1024;
@@ -154,6 +157,8 @@ pub struct View {
     pub position: Position,
     pub catching_up: bool,
     pub dropped_messages: u64,
+    /// It serves the log, and the batches, only after this height.
+    pub horizon: u64,
 }
 
 /// The end of a statement's reply.
@@ -190,4 +195,5 @@ pub enum Reply {
     Locks(bool),
     Listening,
     Notified(Notified),
+    Surveyed(Surveyed),
 }

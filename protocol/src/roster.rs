@@ -1,4 +1,4 @@
-//! Who coordinates, who is suspected, and the motions that change either.
+//! Who coordinates, who is suspected or fenced, and the motions that change that.
 
 use std::collections::BTreeSet;
 
@@ -38,11 +38,18 @@ pub struct Roster {
     pub coordinator: ReplicaId,
     /// Oldest first, and at most f: of more than that, one would have to be correct.
     pub suspects: Vec<ReplicaId>,
-    /// Counts the changes to `suspects`.
+    /// Counts the changes to `suspects` and `fenced`.
     pub revision: u64,
+    /// Proven faulty, and at most f. None of them coordinates, answers a read or moves.
+    pub fenced: Vec<ReplicaId>,
 }
 
 impl Roster {
+    /// Whether `replica` is suspected or fenced.
+    pub fn doubts(&self, replica: ReplicaId) -> bool {
+        self.suspects.contains(&replica) || self.fenced.contains(&replica)
+    }
+
     /// Whether `action` would change anything now.
     pub fn is_open(&self, cluster: &Cluster, action: Action) -> bool {
         match action {
@@ -50,7 +57,7 @@ impl Roster {
             Action::Suspect { replica, revision } => {
                 revision == self.revision
                     && cluster.replica(replica).is_some()
-                    && !self.suspects.contains(&replica)
+                    && !self.doubts(replica)
             }
             Action::Clear { replica, revision } => {
                 revision == self.revision && self.suspects.contains(&replica)
@@ -80,11 +87,10 @@ impl Roster {
             }
             _ => {}
         }
-        pending.retain(|motion| self.is_open(cluster, motion.action));
     }
 
     pub(crate) fn suspect(&mut self, cluster: &Cluster, replica: ReplicaId) {
-        if self.suspects.contains(&replica) {
+        if self.doubts(replica) {
             return;
         }
         self.suspects.push(replica);
@@ -97,9 +103,29 @@ impl Roster {
         }
     }
 
+    pub(crate) fn fence(&mut self, cluster: &Cluster, replica: ReplicaId) {
+        if self.fenced.contains(&replica) || self.fenced.len() == cluster.faults() {
+            return self.suspect(cluster, replica);
+        }
+        self.suspects.retain(|suspect| *suspect != replica);
+        self.fenced.push(replica);
+        self.revision += 1;
+        if replica == self.coordinator {
+            self.rotate(cluster);
+        }
+    }
+
+    pub(crate) fn acquit(&mut self, replica: ReplicaId) {
+        if self.doubts(replica) {
+            self.suspects.retain(|other| *other != replica);
+            self.fenced.retain(|other| *other != replica);
+            self.revision += 1;
+        }
+    }
+
     fn rotate(&mut self, cluster: &Cluster) {
         let after = cluster.replica_ids().filter(|id| *id > self.coordinator);
-        let next = after.chain(cluster.replica_ids()).find(|id| !self.suspects.contains(id));
+        let next = after.chain(cluster.replica_ids()).find(|id| !self.doubts(*id));
         self.coordinator = next.unwrap_or_default();
         self.epoch = Epoch(self.epoch.0 + 1);
     }

@@ -90,6 +90,8 @@ pub fn result_type_changed() -> Report {
         .with(b'R', "RevalidateCachedQuery")
 }
 
+pub const TOO_FEW_UP: &str = "More replicas are down than the cluster tolerates.";
+
 pub fn unavailable(reason: &str) -> Report {
     Report::error("57P03", "too few replicas can serve this statement")
         .detail(reason)

@@ -68,7 +68,8 @@ impl Proxy {
         let passwords = listener.local_addr().map(|address| access.passwords.on(address.ip()));
         let access = Arc::new(Access { passwords: passwords.unwrap_or_default(), ..access });
         let lobby = Arc::new(Lobby::default());
-        let mut sessions = JoinSet::new();
+        let (mut sessions, replicas) = (JoinSet::new(), self.replicas.clone());
+        sessions.spawn(async move { replicas.watch().await });
         loop {
             tokio::select! {
                 Some(_) = sessions.join_next() => {}

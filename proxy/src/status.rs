@@ -36,6 +36,7 @@ pub enum State {
     Suspect,
     CatchingUp,
     Down,
+    Fenced,
 }
 
 impl fmt::Display for State {
@@ -45,6 +46,7 @@ impl fmt::Display for State {
             Self::Suspect => "suspect",
             Self::CatchingUp => "catching-up",
             Self::Down => "down",
+            Self::Fenced => "fenced",
         })
     }
 }
@@ -67,6 +69,9 @@ pub(crate) async fn gather(replicas: &Replicas) -> Status {
         id,
         state: match &view {
             None => State::Down,
+            Some(_) if roster.as_ref().is_some_and(|roster| roster.fenced.contains(&id)) => {
+                State::Fenced
+            }
             Some(_) if roster.as_ref().is_some_and(|roster| roster.suspects.contains(&id)) => {
                 State::Suspect
             }

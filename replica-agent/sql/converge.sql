@@ -48,13 +48,24 @@ RETURN array_to_string(ARRAY(
 CREATE OR REPLACE FUNCTION pg_bft.copy_unescape(value text) RETURNS text LANGUAGE sql IMMUTABLE
 RETURN CASE WHEN strpos(value, E'\\') = 0 THEN value ELSE pg_bft.unescape_parts(value) END;
 
+-- No command writes chosen rows to a materialized view, so for a moment it is a table.
+CREATE OR REPLACE FUNCTION pg_bft.apply_to_views_too() RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+  views oid[] := ARRAY(SELECT oid FROM pg_class WHERE relkind = 'm'
+    AND oid IN (SELECT relation::regclass FROM pg_bft.incoming GROUP BY relation));
+BEGIN
+  UPDATE pg_class SET relkind = 'r', relhasrules = false WHERE oid = ANY (views);
+  PERFORM pg_bft.apply_incoming();
+  UPDATE pg_class SET relkind = 'm', relhasrules = true WHERE oid = ANY (views);
+END $$;
+
 CREATE OR REPLACE FUNCTION pg_bft.converge(key bytea) RETURNS bool LANGUAGE plpgsql SECURITY DEFINER
 SET session_replication_role = replica SET standard_conforming_strings = on SET jit = off
 SET enable_seqscan = on SET enable_hashjoin = on SET enable_indexscan = on SET enable_tidscan = on
 SET max_parallel_workers_per_gather = 0 SET work_mem = '32MB' AS $$
 DECLARE
   sealed text := current_setting('backtrace_functions');
-  views oid[];
 BEGIN
   PERFORM pg_bft.check_key(key) AND (pg_bft.in_mode('s') OR pg_bft.refuse_state());
   INSERT INTO pg_bft.incoming
@@ -73,14 +84,9 @@ BEGIN
     RETURN false;
   END IF;
 
-  -- No command writes chosen rows to a materialized view, so for a moment it is a table.
-  views := ARRAY(SELECT oid FROM pg_class WHERE relkind = 'm'
-    AND oid IN (SELECT relation::regclass FROM pg_bft.incoming GROUP BY relation));
-  UPDATE pg_class SET relkind = 'r', relhasrules = false WHERE oid = ANY (views);
   PERFORM pg_bft.set_state('3' || substr(sealed, 2));
-  PERFORM pg_bft.apply_incoming();
+  PERFORM pg_bft.apply_to_views_too();
   PERFORM pg_bft.set_state(sealed);
-  UPDATE pg_class SET relkind = 'm', relhasrules = true WHERE oid = ANY (views);
   RETURN true;
 END $$;
 CALL pg_bft.pin_formats('pg_bft.converge(bytea)');

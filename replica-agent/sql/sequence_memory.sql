@@ -83,9 +83,11 @@ BEGIN
       (s.value + s.called::int4 * s.seqincrement::numeric) * sign(s.seqincrement::numeric),
       s.seqincrement, s.seqcycle);
   END LOOP;
-  UPDATE pg_bft.origins
+  UPDATE pg_bft.origins o
   SET at = DEFAULT, increment = seqincrement, cycle = seqcycle, anchored = false,
-    first = first * sign(increment::numeric) * sign(seqincrement::numeric)
+    first = sign(seqincrement::numeric) * coalesce(seqincrement + sign(increment::numeric) * (
+      SELECT max(high) FROM pg_bft.used u WHERE u.sequence = o.sequence AND u.at >= o.at AND NOT cycle
+    ), first * sign(increment::numeric))
   FROM pg_sequence WHERE seqrelid = sequence AND (increment, cycle) <> (seqincrement, seqcycle);
 END $$;
 

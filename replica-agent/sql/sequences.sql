@@ -110,6 +110,20 @@ BEGIN
   RETURN value;
 END $$;
 
+-- The coordinator drew no further value. If check_draws() would let it reach the end of the
+-- sequence, it may have, with draws that rolled back. Its error must then be this replica's too.
+CREATE OR REPLACE FUNCTION pg_bft.refuse_unfed(sequence oid) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+  PERFORM pg_bft.fail('2200H', format('nextval: reached %s value of sequence "%s" (%s)',
+    CASE WHEN seqincrement > 0 THEN 'maximum' ELSE 'minimum' END, relname, bound))
+  FROM pg_sequence JOIN pg_class c ON c.oid = seqrelid,
+    LATERAL (SELECT CASE WHEN seqincrement > 0 THEN seqmax ELSE seqmin END) b(bound)
+  WHERE seqrelid = sequence AND NOT seqcycle
+    AND (bound::numeric - (pg_bft.sequence_state(sequence)).value) / seqincrement <= 100000000;
+  PERFORM pg_bft.fail('40001', 'the replay drew more sequence values than the coordinator did',
+    'The transaction might succeed if retried.');
+END $$;
+
 CREATE OR REPLACE FUNCTION pg_bft.created_here(relation oid) RETURNS bool LANGUAGE sql
 RETURN EXISTS (
   SELECT FROM pg_attribute WHERE attrelid = relation AND attnum = -1 AND pg_bft.is_own(xmin));
@@ -145,8 +159,7 @@ BEGIN
   ELSE
     value := pg_bft.take_fed(memo, name);
     IF value IS NULL THEN
-      PERFORM pg_bft.fail('40001', 'the replay drew more sequence values than the coordinator did',
-        'The transaction might succeed if retried.');
+      PERFORM pg_bft.refuse_unfed(sequence);
     END IF;
     -- claim_restarted() takes a sequence that has never been called for one just restarted.
     IF pg_sequence_last_value(sequence) IS NULL THEN
@@ -209,6 +222,11 @@ BEGIN
     EXECUTE format('ALTER SEQUENCE %s RESTART', sequence::oid::regclass);
     PERFORM pg_bft.remember(jsonb_build_object('c' || sequence, true) || CASE WHEN called
       THEN jsonb_build_object('v' || sequence, value, 'i' || sequence, value) ELSE '{}' END);
+  ELSE
+    -- An audit compares origins, and so finds what an operator did to this replica alone.
+    UPDATE pg_bft.origins o
+    SET at = DEFAULT, first = (value + called::int4 * increment::numeric) * sign(increment::numeric)
+    WHERE o.sequence = $1::oid;
   END IF;
   RETURN pg_bft.real_setval(sequence::oid, value, called);
 END $$;

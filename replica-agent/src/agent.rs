@@ -25,12 +25,15 @@ use crate::{
     backlog::Demand,
     database::Database,
     facts::Facts,
+    healing::{Adrift, Audited},
     listeners::Listeners,
     motions::Motions,
     pins::Pins,
     queue::Queue,
     responder::Proxies,
-    store::{Batches, Blobs, Checkpoint, Mark},
+    site::Site,
+    store::{Batches, Blobs, Checkpoint, Mark, Milestone},
+    survey::Surveys,
     turns::Turns,
     verifier::Proposals,
 };
@@ -58,6 +61,7 @@ pub struct Held {
 }
 
 pub struct Agent {
+    pub site: Arc<Site>,
     pub cluster: Arc<Cluster>,
     pub me: ReplicaId,
     pub key: SecretKey,
@@ -77,6 +81,10 @@ pub struct Agent {
     pub touched: AtomicU64,
     /// The last position that may have emptied or rewritten a table, which no snapshot survives.
     pub rewritten: AtomicU64,
+    /// The last position that changed the schema.
+    pub redefined: AtomicU64,
+    /// All that the log has up to this height has been taken up.
+    pub height: AtomicU64,
     /// By the digest of the transaction, as a batch names it.
     pub held: Mutex<HashMap<Digest, Held>>,
     pub queue: Queue,
@@ -87,38 +95,50 @@ pub struct Agent {
     pub turns: Turns,
     pub facts: Facts,
     pub demand: Demand,
+    pub surveys: Surveys,
+    pub audited: Audited,
+    horizon: Mutex<Milestone>,
+    failure: watch::Sender<Option<String>>,
     log: Arc<dyn Log>,
     dropped_messages: AtomicU64,
     stopped: CancellationToken,
 }
 
+pub fn log_config(config: &Config, me: ReplicaId, height: u64) -> pgbft_ordering::Config {
+    let members = config.cluster.replicas.iter();
+    pgbft_ordering::Config {
+        cluster_id: config.cluster.id.0,
+        members: members
+            .map(|r| Member { public_key: r.public_key.0, address: r.log_address })
+            .collect(),
+        me: me.index(),
+        secret_key: config.key.seed(),
+        listen: config.cluster.replicas[me.index()].log_address,
+        directory: config.directory.join("log"),
+        deliver_after: Height(height),
+    }
+}
+
 impl Agent {
     /// `mark` is the last transaction that the server has, which may be past `checkpoint`.
     pub fn start(
-        config: &Config,
+        site: &Arc<Site>,
         me: ReplicaId,
         database: Arc<Database>,
         checkpoint: &Checkpoint,
         mark: Mark,
     ) -> anyhow::Result<(Arc<Self>, mpsc::Receiver<Delivery>)> {
+        let config = &site.config;
         let (cluster, history) = (config.cluster.clone(), checkpoint.history.clone());
         let endpoint = Endpoint::new(cluster.clone(), &config.key)?;
         let batches = Batches::open(&config.directory.join("batches"))?;
         let blobs = Blobs::open(&config.directory.join("blobs"))?;
-        let members = cluster.replicas.iter();
-        let running = pgbft_ordering::simplex::start(pgbft_ordering::Config {
-            cluster_id: cluster.id.0,
-            members: members
-                .map(|r| Member { public_key: r.public_key.0, address: r.log_address })
-                .collect(),
-            me: me.index(),
-            secret_key: config.key.seed(),
-            listen: cluster.replicas[me.index()].log_address,
-            directory: config.directory.join("log"),
-            deliver_after: Height(checkpoint.height),
-        })?;
+        let running = pgbft_ordering::simplex::start(log_config(config, me, checkpoint.height))?;
+        let horizon = checkpoint.retention.horizon;
+        running.log.forget_below(Height(horizon.height));
         let standing = Standing { roster: history.roster().clone(), catching_up: true };
         let agent = Self {
+            site: site.clone(),
             me,
             key: config.key.clone(),
             directory: config.directory.clone(),
@@ -133,6 +153,8 @@ impl Agent {
             head: watch::Sender::new(history.head()),
             touched: AtomicU64::new(history.head().position.max(mark.position).0),
             rewritten: AtomicU64::new(0),
+            redefined: AtomicU64::new(0),
+            height: AtomicU64::new(checkpoint.height),
             history: Mutex::new(history),
             held: Mutex::default(),
             queue: Queue::default(),
@@ -143,6 +165,10 @@ impl Agent {
             turns: Turns::default(),
             facts: Facts::default(),
             demand: Demand::default(),
+            surveys: Surveys::default(),
+            audited: Audited::default(),
+            horizon: Mutex::new(horizon),
+            failure: watch::Sender::new(None),
             log: running.log,
             dropped_messages: AtomicU64::new(0),
             stopped: CancellationToken::new(),
@@ -162,6 +188,45 @@ impl Agent {
         self.stopped.cancel();
         self.held.lock().clear();
         self.log.stop();
+    }
+
+    /// Stops the agent, because it cannot write `what` to its directory.
+    pub fn fail_to_store(&self, what: &str, error: &std::io::Error) {
+        let directory = self.directory.display();
+        self.failure.send_replace(Some(format!("cannot store {what} in {directory}: {error}")));
+    }
+
+    pub async fn failure(&self) -> anyhow::Error {
+        let reason = self.failure.subscribe().wait_for(Option::is_some).await.map(|it| it.clone());
+        anyhow::Error::msg(reason.ok().flatten().unwrap_or_default())
+    }
+
+    pub fn log_failure(&self) -> anyhow::Error {
+        anyhow::anyhow!("the ordered log stopped: {}", self.log.failure().unwrap_or_default())
+    }
+
+    pub fn horizon(&self) -> Milestone {
+        *self.horizon.lock()
+    }
+
+    /// A checkpoint at or after `horizon` must be on disk.
+    pub fn set_horizon(&self, horizon: Milestone) {
+        *self.horizon.lock() = horizon;
+        self.log.forget_below(Height(horizon.height));
+    }
+
+    /// Fails if f+1 replicas, and so a correct one, no longer keep what this one needs next.
+    pub fn check_horizons(&self) -> Result<(), Adrift> {
+        let (height, views) = (self.height.load(Ordering::Relaxed), self.peers.views());
+        let beyond = views.borrow().iter().flatten().filter(|view| view.horizon > height).count();
+        match beyond < self.cluster.witnesses() {
+            true => Ok(()),
+            false => Err(Adrift("the others no longer keep the log that it lacks".into())),
+        }
+    }
+
+    pub fn is_redefined_since(&self, position: Position) -> bool {
+        self.redefined.load(Ordering::Relaxed) > position.0
     }
 
     /// Returns whether the log took it; if so it will be ordered.
@@ -220,6 +285,7 @@ impl Agent {
         let dropped_messages = self.dropped_messages.load(Ordering::Relaxed)
             + self.endpoint.dropped()
             + self.log.stats().dropped_messages;
-        View { roster, position: self.position(), catching_up, dropped_messages }
+        let (position, horizon) = (self.position(), self.horizon().height);
+        View { roster, position, catching_up, dropped_messages, horizon }
     }
 }

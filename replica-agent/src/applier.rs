@@ -21,25 +21,26 @@ use tokio::{
 use crate::{
     agent::{Agent, Held, Standing, Task},
     backlog::{self, Backlog},
+    checkpoints::Checkpoints,
     commit::{apply_together, commit},
-    fetch,
+    evidence, fetch,
     listeners::Receivers,
     pins,
     priority::Priority,
-    store::{Checkpoint, Mark, blocking},
+    store::{Checkpoint, Mark},
     verifier,
     write_set::{may_change_logins, may_rewrite},
 };
 
-/// A restart applies again at most about this much of the log.
-const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(5);
+const TICK: Duration = Duration::from_secs(1);
+/// How long the log may deliver nothing, before its peers' horizons are taken for the reason.
+const STALL_MAX: Duration = Duration::from_secs(3);
+/// About what a block takes besides its entries.
+const BLOCK_BYTES: usize = 512;
 
 pub struct Applier<'a> {
     agent: &'a Arc<Agent>,
-    /// Its history is brought up to date only for writing.
-    checkpoint: Checkpoint,
-    checkpointed: (u64, Instant),
-    checkpointing: Option<Task<()>>,
+    checkpoints: Checkpoints,
     /// The last transaction that the server has committed.
     mark: Mark,
     /// Submitted at the start. Once it is delivered, all that was ordered before is applied.
@@ -55,12 +56,9 @@ impl<'a> Applier<'a> {
     pub fn new(agent: &'a Arc<Agent>, checkpoint: Checkpoint, mark: Mark) -> Self {
         let id = TransactionId { instance: 0, serial: 0 };
         let barrier = Begin { id, nonce: rand::random(), database: String::new() };
-        let checkpointed = (checkpoint.height, Instant::now());
         Self {
             agent,
-            checkpoint,
-            checkpointed,
-            checkpointing: None,
+            checkpoints: Checkpoints::new(checkpoint),
             mark,
             barrier,
             verification: None,
@@ -76,22 +74,33 @@ impl<'a> Applier<'a> {
             agent.submit(&LogEntry::Begin(self.barrier.clone())),
             "the log did not start"
         );
-        let mut checkpoints = tokio::time::interval(CHECKPOINT_INTERVAL);
+        let (mut ticks, mut served) = (tokio::time::interval(TICK), Instant::now());
         loop {
             let due = self.backlog.as_ref().map(|backlog| backlog.due);
             tokio::select! {
-                biased;
-                delivery = deliveries.recv() => {
-                    let delivery = delivery.context("the ordered log stopped")?;
-                    for entry in &delivery.entries {
-                        self.deliver(entry).await?;
-                    }
-                    self.checkpoint.height = delivery.height.0;
-                }
-                () = agent.proposals.arrived.notified() => {}
-                () = agent.demand.risen.notified(), if due.is_some() => {}
-                () = sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => {}
-                _ = checkpoints.tick() => {}
+                            biased;
+                            delivery = deliveries.recv() => {
+                                let delivery = delivery.ok_or_else(|| agent.log_failure())?;
+                                for entry in &delivery.entries {
+                                    self.deliver(entry).await?;
+                                }
+                                agent.height.store(delivery.height.0, Ordering::Relaxed);
+            let bytes: usize = delivery.entries.iter().map(|entry| entry.len()).sum();
+            self.checkpoints.stored_bytes += (bytes + BLOCK_BYTES) as u64;
+            served = Instant::now();
+                            }
+                            () = agent.proposals.arrived.notified() => {}
+                            () = agent.demand.risen.notified(), if due.is_some() => {}
+                            () = sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => {}
+                            () = agent.surveys.fell_due.notified() => {}
+                            _ = ticks.tick() => if served.elapsed() > STALL_MAX {
+                                agent.check_horizons()?;
+                            },
+                        }
+            if agent.surveys.is_due() {
+                self.apply_backlog().await?;
+                self.publish().await;
+                agent.surveys.keep(agent, agent.height.load(Ordering::Relaxed)).await;
             }
             if self.is_backlog_due(deliveries.is_empty()) {
                 self.apply_backlog().await?;
@@ -101,7 +110,7 @@ impl<'a> Applier<'a> {
             if self.backlog.is_some() {
                 continue;
             }
-            self.start_checkpoint();
+            self.checkpoints.consider(agent, self.mark);
             if deliveries.is_empty() {
                 self.start_verification().await;
             }
@@ -110,8 +119,13 @@ impl<'a> Applier<'a> {
 
     async fn deliver(&mut self, bytes: &[u8]) -> anyhow::Result<()> {
         let agent = self.agent;
+        let fenced = || agent.history.lock().roster().fenced.clone();
+        let fenced_before = fenced();
         let delivered = LogEntry::decode(bytes)
             .and_then(|entry| agent.history.lock().deliver(&agent.cluster, &entry).map(|()| entry));
+        for replica in fenced().into_iter().filter(|replica| !fenced_before.contains(replica)) {
+            evidence::keep(agent, replica, bytes).await.context("cannot keep evidence")?;
+        }
         let pins = matches!(delivered, Ok(LogEntry::Begin(_)));
         if self.backlog.is_some() && pins {
             self.apply_backlog().await?;
@@ -125,6 +139,11 @@ impl<'a> Applier<'a> {
             }
             Ok(LogEntry::Abort(ticket)) => self.decided.push(ticket.value),
             Ok(LogEntry::Motion(_)) => {}
+            Ok(LogEntry::Survey(secret)) => agent.surveys.deliver(secret),
+            Ok(LogEntry::Evidence(evidence)) => {
+                let now = std::time::Instant::now();
+                agent.audited.0.lock().extend(evidence.0.iter().map(|it| (it.value.replica, now)));
+            }
             Ok(LogEntry::Begin(begin)) if begin == self.barrier => {
                 tracing::info!(position = %agent.position(), "caught up with the log");
                 agent.standing.send_modify(|standing| standing.catching_up = false);
@@ -157,7 +176,7 @@ impl<'a> Applier<'a> {
         agent.touched.fetch_max(head.position.0, Ordering::Relaxed);
         agent.head.send_if_modified(|old| std::mem::replace(old, head) != head);
         if roster != agent.roster() {
-            tracing::warn!(epoch = %roster.epoch, coordinator = %roster.coordinator, suspects = ?roster.suspects, "the roster changed");
+            tracing::warn!(epoch = %roster.epoch, coordinator = %roster.coordinator, suspects = ?roster.suspects, fenced = ?roster.fenced, "the roster changed");
             agent.standing.send_modify(|Standing { roster: old, .. }| *old = roster);
         }
         let history = agent.history.lock();
@@ -294,6 +313,9 @@ impl<'a> Applier<'a> {
                 if group.iter().any(|transaction| may_rewrite(&transaction.write_set.lines)) {
                     agent.rewritten.store(position.0, Ordering::Relaxed);
                 }
+                if group[0].write_set.schema || group[0].record.value.ordered().is_some() {
+                    agent.redefined.store(position.0, Ordering::Relaxed);
+                }
                 let (first, held) = (group[0], held.map(|held| held.transaction));
                 let (database, id) = (first.database(), first.record.value.ticket.id);
                 self.receivers.tune(agent, database).await;
@@ -336,27 +358,5 @@ impl<'a> Applier<'a> {
             task.abort();
             let _ = task.await;
         }
-    }
-
-    fn start_checkpoint(&mut self) {
-        let (height, at) = self.checkpointed;
-        let writing = self.checkpointing.as_ref().is_some_and(|task| !task.is_finished());
-        if writing || height == self.checkpoint.height || at.elapsed() < CHECKPOINT_INTERVAL {
-            return;
-        }
-        let agent = self.agent.clone();
-        let history = agent.history.lock().clone();
-        let checkpoint = Checkpoint { history, mark: self.mark, ..self.checkpoint };
-        self.checkpointed = (checkpoint.height, Instant::now());
-        self.checkpointing = Some(self.agent.spawn(async move {
-            let directory = agent.directory.clone();
-            let written = async {
-                agent.database.sync().await?;
-                anyhow::Ok(blocking(move || checkpoint.write(&directory)).await?)
-            };
-            if let Err(error) = written.await {
-                tracing::error!(%error, "cannot write a checkpoint");
-            }
-        }));
     }
 }

@@ -183,7 +183,7 @@ async fn ask_for_vote(
                         Vote { replica, batch: digest, verdicts: vec![Verdict::Matched; entries] };
                     return agent.key.sign(agent.cluster.id, vote);
                 }
-                Err(error) => tracing::error!(%error, "cannot store a batch"),
+                Err(error) => agent.fail_to_store("a batch", &error),
             }
         } else {
             let mut call = agent.peers.call();

@@ -6,13 +6,13 @@
 
 use std::{io, time::Duration};
 
-use anyhow::bail;
 use pgbft_frames::Spool;
 use pgbft_protocol::{Blob, Context, Isolation, Record, Transaction};
 
 use crate::{
     agent::Agent,
     backend::{self, Backend, Broken, Mode, Purpose},
+    healing::Adrift,
     ordered,
     priority::Priority,
     replay::{Inputs, replay, replay_what_works},
@@ -92,6 +92,11 @@ pub async fn commit(
                 error
             }
         };
+        if let Broken::Io(error) = &error
+            && error.kind() == io::ErrorKind::StorageFull
+        {
+            anyhow::bail!("cannot write in {}: {error}", agent.directory.display());
+        }
         if let Broken::Refused(report) = &error
             && report.is_transient()
         {
@@ -109,12 +114,12 @@ pub async fn commit(
         }
         if attempts == if transaction.write_set.schema { SCHEMA_ATTEMPTS_MAX } else { ATTEMPTS_MAX }
         {
-            bail!(
-                "this replica's data no longer follows the cluster's: it cannot apply position {} ({error})",
-                mark.position
+            return Err(
+                Adrift(format!("it cannot apply position {}: {error}", mark.position)).into()
             );
         }
-        tokio::time::sleep(RETRY_PAUSE * ((attempts - 1) % ATTEMPTS_MAX)).await;
+        tokio::time::sleep(RETRY_PAUSE * if attempts < ATTEMPTS_MAX { attempts - 1 } else { 1 })
+            .await;
     }
 }
 

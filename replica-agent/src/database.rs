@@ -1,22 +1,23 @@
 //! The PostgreSQL server as a whole: setting it up, and what the agent asks of it as superuser.
 
-use std::{collections::BTreeSet, path::Path, sync::Arc, time::Duration};
+use std::{collections::BTreeSet, path::Path, sync::Arc};
 
 use anyhow::Context;
 use parking_lot::Mutex;
 use pgbft_protocol::Position;
-use tokio_postgres::{Client, NoTls};
+use tokio_postgres::Client;
 
 use crate::{
-    Config,
     backend::{Backend, Broken, Function, Pool, Purpose},
     install,
+    site::Site,
     store::Mark,
 };
 
 /// Always exists, so server-wide work is done there.
 pub const HOME: &str = "postgres";
-const STARTUP_POLL: Duration = Duration::from_millis(50);
+pub const SYNC: &str =
+    "SET LOCAL synchronous_commit = on; SELECT pg_logical_emit_message(true, 'pgbft', '')";
 
 pub struct Database {
     pub pool: Arc<Pool>,
@@ -31,15 +32,13 @@ pub struct Database {
 impl Database {
     /// Waits for the server, and prepares it. The second value is a connection that does nothing
     /// but close when the server stops.
-    pub async fn open(config: &Config, key: [u8; 32]) -> anyhow::Result<(Arc<Self>, Backend)> {
-        let home = wait_for_server(config).await;
+    pub async fn open(site: &Site, key: [u8; 32]) -> anyhow::Result<(Arc<Self>, Backend)> {
+        let (config, home) = (&site.config, site.wait_for_server(&[HOME]).await);
         // A COMMIT of an earlier run could otherwise land after its mark was looked for.
-        let survivors = "SELECT FROM (SELECT pg_terminate_backend(pid, 10000) FROM pg_stat_activity
-            WHERE backend_type = 'client backend' AND pid <> pg_backend_pid()) s(gone) WHERE NOT gone";
-        while !home.query(survivors, &[]).await?.is_empty() {}
+        home.end_others().await?;
         // The home database comes last, so its format shows that the others have theirs.
         if !install::is_current(&home).await? {
-            install_elsewhere(config, &home, &key).await?;
+            install_elsewhere(site, &home, &key).await?;
         }
         install::install(&home, &key).await?;
 
@@ -87,9 +86,7 @@ impl Database {
 
     /// Returns once every commit so far is on disk.
     pub async fn sync(&self) -> Result<(), Broken> {
-        let sql =
-            "SET LOCAL synchronous_commit = on; SELECT pg_logical_emit_message(true, 'pgbft', '')";
-        self.query(HOME, sql).await.map(drop)
+        self.query(HOME, SYNC).await.map(drop)
     }
 
     /// Ends a server process, and waits until its transaction is over either way.
@@ -141,42 +138,16 @@ impl Database {
 }
 
 /// Covers every database but the home one, those that take no connections too.
-async fn install_elsewhere(config: &Config, home: &Client, key: &[u8; 32]) -> anyhow::Result<()> {
+async fn install_elsewhere(site: &Site, home: &Client, key: &[u8; 32]) -> anyhow::Result<()> {
     let names = "SELECT datname::text, datallowconn AND datname <> 'template0' FROM pg_database
         WHERE datname <> current_database() AND datconnlimit <> -2";
     for row in home.query(names, &[]).await? {
         let (name, open): (String, bool) = (row.try_get(0)?, row.try_get(1)?);
         let allow = "UPDATE pg_database SET datallowconn = $2 WHERE datname::text = $1";
         home.execute(allow, &[&name, &true]).await?;
-        let installed = async { install::install(&connect(config, &name).await?, key).await }.await;
+        let installed = async { install::install(&*site.connect(&name).await?, key).await }.await;
         home.execute(allow, &[&name, &open]).await?;
         installed?;
     }
     Ok(())
-}
-
-async fn wait_for_server(config: &Config) -> Client {
-    let mut attempts = 0_u64;
-    loop {
-        match connect(config, HOME).await {
-            Ok(client) => return client,
-            Err(error) if attempts == 100 => tracing::warn!(?error, "waiting for PostgreSQL"),
-            Err(_) => {}
-        }
-        attempts += 1;
-        tokio::time::sleep(STARTUP_POLL).await;
-    }
-}
-
-async fn connect(config: &Config, database: &str) -> Result<Client, tokio_postgres::Error> {
-    let (client, connection) = tokio_postgres::Config::new()
-        .host_path(&config.postgres_socket_directory)
-        .port(config.postgres_port)
-        .user(crate::backend::SUPERUSER)
-        .dbname(database)
-        .options("-c search_path=pg_catalog -c statement_timeout=0 -c role=none")
-        .connect(NoTls)
-        .await?;
-    tokio::spawn(connection);
-    Ok(client)
 }

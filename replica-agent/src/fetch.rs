@@ -2,24 +2,26 @@
 
 use std::{sync::Arc, time::Duration};
 
+use anyhow::Context;
 use pgbft_frames::SpoolWriter;
 use pgbft_protocol::{Batch, Blob, CHUNK_BYTES, Digest, Position, ReplicaId, Reply, Request};
 use tokio::time::{sleep, timeout};
 
-use crate::agent::Agent;
+use crate::{agent::Agent, healing::Adrift};
 
 const REPLY_WAIT_MAX: Duration = Duration::from_secs(5);
 const ROUND_PAUSE: Duration = Duration::from_millis(100);
 
 /// The batch that a certificate names, with its blobs, stored here. At least f+1 correct replicas
-/// have it, so this asks until one answers. `voters` are asked first.
+/// had it, so this asks until one answers or they have all freed it.
+/// `voters` are asked first.
 pub async fn certified(
     agent: &Agent,
     position: Position,
     digest: Digest,
     commits: &[usize],
     voters: &[ReplicaId],
-) -> std::io::Result<Arc<Batch>> {
+) -> anyhow::Result<Arc<Batch>> {
     let peers = voters.iter().copied().chain(agent.cluster.replica_ids());
     let peers = || peers.clone().filter(|peer| *peer != agent.me && agent.peers.is_up(*peer));
     let mut batch = match agent.proposals.recall(digest) {
@@ -34,7 +36,7 @@ pub async fn certified(
         }
         match batch {
             Some(batch) => break batch,
-            None => sleep(ROUND_PAUSE).await,
+            None => pause(agent).await?,
         }
     };
     for blob in commits.iter().flat_map(|index| batch.transactions[*index].blobs()) {
@@ -44,12 +46,18 @@ pub async fn certified(
                 found = found || blob_from(agent, peer, blob).await;
             }
             if !found {
-                sleep(ROUND_PAUSE).await;
+                pause(agent).await?;
             }
         }
     }
-    agent.batches.put(batch.clone(), false).await?;
+    let stored = agent.batches.put(batch.clone(), false).await;
+    stored.with_context(|| format!("cannot store a batch in {}", agent.directory.display()))?;
     Ok(batch)
+}
+
+async fn pause(agent: &Agent) -> Result<(), Adrift> {
+    sleep(ROUND_PAUSE).await;
+    agent.check_horizons()
 }
 
 async fn ask(agent: &Agent, peer: ReplicaId, request: &Request) -> Option<Reply> {
@@ -75,18 +83,24 @@ async fn batch_from(
 /// Returns whether `blob` is now stored here, durably.
 pub async fn blob_from(agent: &Agent, peer: ReplicaId, blob: &Blob) -> bool {
     let Blob::Stored { digest, bytes } = *blob else { return true };
+    let unstored = |error: &std::io::Error| agent.fail_to_store("a blob", error);
     let download = async {
         let mut content = SpoolWriter::new(agent.database.spool_directory.clone());
         while content.bytes() < bytes {
             let wanted = (bytes - content.bytes()).min(CHUNK_BYTES as u64);
             match ask(agent, peer, &Request::FetchBlob { digest, offset: content.bytes() }).await? {
                 Reply::Chunk(chunk) if chunk.len() as u64 == wanted => {
-                    content.write(&chunk).ok()?
+                    content.write(&chunk).inspect_err(unstored).ok()?
                 }
                 _ => return None,
             }
         }
-        agent.blobs.put(content.finish().ok()?).await.ok()
+        agent
+            .blobs
+            .put(content.finish().inspect_err(unstored).ok()?)
+            .await
+            .inspect_err(unstored)
+            .ok()
     };
     agent.blobs.has(blob).await
         || (bytes <= agent.cluster.transaction_bytes_max && download.await.as_ref() == Some(blob))

@@ -8,7 +8,7 @@ pub const VACUUM: &str =
     "VACUUM pg_bft.changes, pg_bft.marks, pg_bft.incoming, pg_bft.offered, pg_bft.fed, pg_bft.used";
 
 /// What `pg_bft.format()` returns once the scripts have run. Raise it when a release changes them.
-const FORMAT: i32 = 2;
+pub const FORMAT: i32 = 2;
 
 /// Each script uses only what earlier ones define, apart from calls in PL/pgSQL bodies. All can run
 /// over the layer of any earlier format, which is how a database is upgraded.
@@ -36,6 +36,7 @@ const SCRIPTS: &[(&str, &str)] = &[
     ("trail", include_str!("../sql/trail.sql")),
     ("mentions", include_str!("../sql/mentions.sql")),
     ("reads", include_str!("../sql/reads.sql")),
+    ("audit", include_str!("../sql/audit.sql")),
     ("activate", include_str!("../sql/activate.sql")),
 ];
 
@@ -76,6 +77,13 @@ pub async fn install(client: &Client, key: &[u8; 32]) -> anyhow::Result<()> {
         }
     }
 
+    overwrite(client, key).await
+}
+
+/// Installs the layer over any that is there, with whatever key.
+pub async fn overwrite(client: &Client, key: &[u8; 32]) -> anyhow::Result<()> {
+    let database: String =
+        client.query_one("SELECT current_database()::text", &[]).await?.try_get(0)?;
     client.batch_execute("BEGIN").await?;
     let created = create(client, &database, key).await;
     let ended = client.batch_execute(if created.is_ok() { "COMMIT" } else { "ROLLBACK" }).await;
@@ -110,7 +118,8 @@ async fn check_installed(
     let same_key = client.query_one("SELECT pg_bft.key_hash() = sha256($1)", &[&&key[..]]).await?;
     ensure!(
         same_key.try_get::<_, bool>(0)?,
-        "database \"{database}\" was set up with another replica's key"
+        "database \"{database}\" was set up with another replica's key; if this replica's directory \
+         was lost, run \"pgbft repair\""
     );
     Ok(())
 }

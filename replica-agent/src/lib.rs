@@ -5,16 +5,21 @@
 //! In either role only [`applier`] commits, and only what the log has ordered.
 
 mod agent;
+mod allowance;
 mod applier;
+pub mod audit;
 mod backend;
 mod backlog;
 mod batcher;
 mod chain;
+mod checkpoints;
 mod commit;
 mod credentials;
 mod database;
+mod evidence;
 mod facts;
 mod fetch;
+mod healing;
 mod install;
 mod listeners;
 mod motions;
@@ -23,31 +28,34 @@ mod pins;
 mod priority;
 mod queue;
 mod reads;
+pub mod repair;
 mod replay;
 mod responder;
 mod server;
+mod site;
 mod spares;
 mod speculation;
 mod store;
+mod survey;
 mod turns;
 mod upkeep;
 mod verifier;
 mod write_set;
 
-use std::{path::PathBuf, sync::Arc};
+use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::Context;
-use pgbft_protocol::{Cluster, SecretKey};
+use pgbft_protocol::{Cluster, ReplicaId, SecretKey};
 use tokio::net::TcpListener;
 
-use crate::{agent::Agent, applier::Applier, store::Checkpoint};
+use crate::{agent::Agent, applier::Applier, healing::Adrift, site::Site, store::Checkpoint};
 
 /// What the agent needs of its server.
 pub const POSTGRES_SETTINGS: &[(&str, &str)] = &[
     // The log is the durable copy; after a crash the agent applies again what the server lost.
     ("synchronous_commit", "off"),
-    // The pool's shares, its idle connections and the sessions' own, and a few for an operator.
-    ("max_connections", "640"),
+    // The pool's shares, its idle connections, the sessions' own, surveys', and an operator's.
+    ("max_connections", "768"),
     ("max_prepared_transactions", "0"),
     // A statement whose agent has gone must not keep its locks.
     ("client_connection_check_interval", "1s"),
@@ -72,50 +80,115 @@ pub struct Config {
     pub postgres_port: u16,
 }
 
+/// How an agent looks after its replica.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Care {
+    /// Of the server's own version.
+    pub pg_dump: PathBuf,
+    /// With `None` it starts no audit, on suspicion either.
+    pub audit_interval: Option<Duration>,
+    /// Whether it repairs its replica when that is fenced. One that cannot follow the log always is.
+    pub repairs_itself: bool,
+    /// At least this much of the newest history is kept for replicas that lag.
+    pub log_bytes_kept: u64,
+}
+
+impl Default for Care {
+    fn default() -> Self {
+        Self {
+            pg_dump: "pg_dump".into(),
+            audit_interval: Some(Duration::from_secs(3600)),
+            repairs_itself: false,
+            log_bytes_kept: 128 << 20,
+        }
+    }
+}
+
 /// Runs the agent until `shutdown`, or until it cannot go on safely.
 pub async fn run(config: Config, shutdown: impl Future<Output = ()>) -> anyhow::Result<()> {
-    let cluster = &config.cluster;
+    run_with(config, Care::default(), shutdown).await
+}
+
+pub async fn run_with(
+    config: Config,
+    care: Care,
+    shutdown: impl Future<Output = ()>,
+) -> anyhow::Result<()> {
+    let site = Arc::new(Site { config, care });
+    let Config { cluster, key, directory, .. } = &site.config;
     let me = cluster
-        .replica_with_key(config.key.public())
+        .replica_with_key(key.public())
         .context("the cluster file has no replica with this key")?;
     let address = cluster.replicas[me.index()].address;
     let listener =
         TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
-    std::fs::create_dir_all(&config.directory)
-        .with_context(|| format!("cannot create {}", config.directory.display()))?;
-    tokio::pin!(shutdown);
-    loop {
-        let checkpoint = Checkpoint::open(&config.directory, cluster.id)?;
-        let (database, mut sentinel) = tokio::select! {
-            opened = database::Database::open(&config, checkpoint.key) => opened?,
-            () = &mut shutdown => return Ok(()),
-        };
-        let mark = database.last_mark().await?;
-        anyhow::ensure!(
-            mark >= checkpoint.mark,
-            "PostgreSQL is at position {}, though it had synced {}; restore its data and the \
-             agent's directory from the same backup",
-            mark.position,
-            checkpoint.mark.position,
-        );
-        let (agent, inputs) = Agent::start(&config, me, database, &checkpoint, mark)?;
-        tracing::info!(replica = %me, position = %mark.position, "the agent is starting");
-        let ended = tokio::select! {
-            // A server that crashed has lost its latest commits, so nothing may go on before
-            // this is noticed.
-            biased;
-            () = sentinel.closed() => None,
-            () = &mut shutdown => Some(Ok(())),
-            result = Applier::new(&agent, checkpoint, mark).run(inputs) => Some(result),
-            () = server::serve(&agent, &listener) => None,
-            () = batcher::run(&agent) => None,
-            () = motions::run(&agent) => None,
-            () = upkeep::run(&agent) => None,
-        };
-        agent.stop();
-        match ended {
-            Some(result) => return result,
-            None => tracing::warn!("lost PostgreSQL; starting again from the checkpoint"),
+    std::fs::create_dir_all(directory)
+        .with_context(|| format!("cannot create {}", directory.display()))?;
+    let work = async {
+        loop {
+            let repaired =
+                repair::is_requested(directory) && Box::pin(repair::run(&site, me)).await?;
+            match follow(&site, me, &listener, repaired).await {
+                Ok(()) => tracing::warn!("lost PostgreSQL; starting again from the checkpoint"),
+                Err(error) if error.is::<Adrift>() => {
+                    tracing::warn!("repairing this replica, because {error}");
+                    repair::request(directory).context("cannot begin a repair")?;
+                }
+                Err(error) => return Err(error),
+            }
         }
+    };
+    tokio::select! {
+        biased;
+        () = shutdown => Ok(()),
+        result = work => result,
+    }
+}
+
+/// Stops the agent's tasks and its log when it is dropped.
+struct Running(Arc<Agent>);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.0.stop();
+    }
+}
+
+/// Follows the log, and serves, until PostgreSQL stops.
+async fn follow(
+    site: &Arc<Site>,
+    me: ReplicaId,
+    listener: &TcpListener,
+    repaired: bool,
+) -> anyhow::Result<()> {
+    let Config { cluster, directory, .. } = &site.config;
+    let checkpoint = Checkpoint::open(directory, cluster.id)?;
+    let (database, mut sentinel) = tokio::select! {
+        opened = database::Database::open(site, checkpoint.key) => opened?,
+        reason = healing::requested(directory) => return Err(reason.into()),
+    };
+    let mark = database.last_mark().await?;
+    if mark < checkpoint.mark {
+        let (is, was) = (mark.position, checkpoint.mark.position);
+        return Err(
+            Adrift(format!("PostgreSQL is at position {is}, though it had synced {was}")).into()
+        );
+    }
+    let (agent, inputs) = Agent::start(site, me, database, &checkpoint, mark)?;
+    let Running(agent) = &Running(agent);
+    tracing::info!(replica = %me, position = %mark.position, "the agent is starting");
+    tokio::select! {
+        // A server that crashed has lost its latest commits, so nothing may go on before this is
+        // noticed.
+        biased;
+        () = sentinel.closed() => Ok(()),
+        error = agent.failure() => Err(error),
+        result = Applier::new(agent, checkpoint, mark).run(inputs) => result,
+        () = server::serve(agent, listener) => Ok(()),
+        () = batcher::run(agent) => Ok(()),
+        () = motions::run(agent) => Ok(()),
+        () = upkeep::run(agent) => Ok(()),
+        reason = healing::run(agent, repaired) => Err(reason.into()),
     }
 }

@@ -8,10 +8,10 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use pgbft_protocol::{Action, Epoch, LogEntry, Motion, ReplicaId, Roster};
+use pgbft_protocol::{Action, Epoch, LogEntry, Motion, PublicKey, ReplicaId, Roster};
 use tokio::sync::Notify;
 
-use crate::agent::Agent;
+use crate::{agent::Agent, allowance::Allowance};
 
 const TICK: Duration = Duration::from_millis(200);
 /// How long the link to the coordinator may be down.
@@ -20,6 +20,10 @@ const ABSENCE_MAX: Duration = Duration::from_millis(400);
 const FIRST_ABSENCE_MAX: Duration = Duration::from_secs(3);
 /// No proxy's word ends an epoch younger than this, so none can keep every epoch from working.
 const EPOCH_AGE_MIN: Duration = Duration::from_millis(500);
+/// How many epochs in a row one proxy may end by complaints, and by accusations. The first must
+/// get it past f faulty coordinators.
+const COMPLAINTS_BURST: u32 = 8;
+const ACCUSATIONS_BURST: u32 = 48;
 /// An accusation is pressed this long, should the roster change under it.
 const ACCUSATION_LIFE: Duration = Duration::from_secs(2);
 const SUSPICION_LIFE: Duration = Duration::from_secs(15 * 60);
@@ -36,6 +40,8 @@ pub struct Motions {
 #[derive(Default)]
 struct State {
     complaint: Option<Epoch>,
+    complaints: Allowance,
+    accusations: Allowance,
     /// When each replica was last accused.
     accused: BTreeMap<ReplicaId, Instant>,
     /// When each piece of work on a batch began.
@@ -63,13 +69,27 @@ impl Motions {
         Busy(self, since)
     }
 
-    pub fn complain(&self, epoch: Epoch) {
+    pub fn complain(&self, proxy: PublicKey, epoch: Epoch) {
         let mut state = self.state.lock();
         let explained = state.working.iter().any(|since| since.elapsed() > LONG_WORK)
             || state.long_work_ended.is_some_and(|ended| ended.elapsed() < LONG_WORK_ECHO);
-        if !explained {
+        if !explained && state.complaints.spend(proxy, epoch, COMPLAINTS_BURST, Instant::now()) {
             state.complaint = Some(epoch);
             self.changed.notify_one();
+        }
+    }
+
+    pub fn hear_accusation(&self, proxy: PublicKey, replica: ReplicaId, roster: &Roster) {
+        let spend = || {
+            self.state.lock().accusations.spend(
+                proxy,
+                roster.epoch,
+                ACCUSATIONS_BURST,
+                Instant::now(),
+            )
+        };
+        if replica != roster.coordinator || spend() {
+            self.accuse(replica);
         }
     }
 

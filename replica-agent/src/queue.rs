@@ -123,6 +123,12 @@ impl Queue {
         self.waiting.lock().is_empty()
     }
 
+    pub fn has_blobs(&self) -> bool {
+        let stored =
+            |blob: &pgbft_protocol::Blob| matches!(blob, pgbft_protocol::Blob::Stored { .. });
+        self.waiting.lock().iter().any(|waiting| waiting.transaction.blobs().any(stored))
+    }
+
     /// Takes back what the log has not decided. It collided with another transaction.
     pub fn defer(&self, agent: &Agent, taken: Vec<Waiting>) {
         let (mut waiting, history) = (self.waiting.lock(), agent.history.lock());

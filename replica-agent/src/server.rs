@@ -18,10 +18,13 @@ use tracing::Instrument;
 use crate::{
     agent::Agent,
     backend::Broken,
-    credentials, fetch, pins,
+    credentials,
+    database::HOME,
+    fetch, pins,
     reads::{self, Read},
     responder::Responder,
     speculation::{self, Command, Open},
+    survey::Desk,
     verifier::Proposal,
 };
 
@@ -79,16 +82,20 @@ async fn serve_link(
 ) {
     let Ok((id, Request::Hello)) = receiver.recv::<Call>().await else { return };
     let responder = |id| Responder { id, link: sender.clone() };
+    let mut desk = Desk::new(key);
     if let Some(peer) = agent.cluster.replica_with_key(key) {
         while let Ok((id, request)) = receiver.recv::<Call>().await {
-            serve_peer(agent, peer, request, responder(id)).await;
+            match request {
+                Request::Survey(request) => desk.serve(agent, request, responder(id)),
+                request => serve_peer(agent, peer, request, responder(id)).await,
+            }
         }
         return;
     }
     agent.proxies.register(key, id.instance, number, sender.clone());
     let room = Arc::new(Semaphore::new(LINK_BYTES_MAX));
     let mut link =
-        ProxyLink { agent, number, key, calls: HashMap::new(), tasks: JoinSet::new(), room };
+        ProxyLink { agent, number, key, calls: HashMap::new(), tasks: JoinSet::new(), room, desk };
     loop {
         tokio::select! {
             Some(ended) = link.tasks.join_next_with_id() => {
@@ -133,6 +140,7 @@ struct ProxyLink<'a> {
     calls: HashMap<TransactionId, Running>,
     tasks: JoinSet<TransactionId>,
     room: Arc<Semaphore>,
+    desk: Desk,
 }
 
 struct Running {
@@ -148,6 +156,7 @@ enum Work {
     Read(Read),
     Maintain(Context, Position, Statement),
     Pin(Begin),
+    Probe,
     Credentials(String, Position),
     Speculate(Open, mpsc::Receiver<speculation::Queued>),
 }
@@ -229,12 +238,14 @@ impl ProxyLink<'_> {
             }
             Request::Ask(ticket) => self.ask(&ticket, responder),
             Request::Complain(epoch) if epoch == agent.roster().epoch => {
-                agent.motions.complain(epoch)
+                agent.motions.complain(self.key, epoch)
             }
             Request::Complain(_) => {}
             Request::Accuse(replica) if agent.cluster.replica(replica).is_some() => {
-                agent.motions.accuse(replica)
+                agent.motions.hear_accusation(self.key, replica, &agent.roster())
             }
+            Request::Survey(request) => self.desk.serve(agent, request, responder.clone()),
+            Request::Probe => self.start(Work::Probe, None, bytes, responder)?,
             _ => agent.drop_message("a request that no proxy makes"),
         }
         Ok(())
@@ -324,6 +335,10 @@ impl ProxyLink<'_> {
                 }
                 Work::Pin(begin) => {
                     Box::pin(pins::serve(&agent, begin, &responder, &signalled)).await
+                }
+                Work::Probe => {
+                    let answered = Box::pin(agent.database.query(HOME, "SELECT")).await;
+                    answered.map(|_| responder.post(Reply::Reported))
                 }
                 Work::Credentials(role, least) => {
                     Box::pin(credentials::serve(&agent, &role, least, &responder)).await

@@ -42,8 +42,8 @@ impl Rota {
         {
             return Vec::new();
         }
-        let suspects = agent.roster().suspects;
-        self.0.sort_by_key(|replica| !agent.peers.is_up(*replica) || suspects.contains(replica));
+        let roster = agent.roster();
+        self.0.sort_by_key(|replica| !agent.peers.is_up(*replica) || roster.doubts(*replica));
         self.0.iter().rev().take(agent.cluster.faults()).copied().collect()
     }
 

@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 
-use crate::agent::Agent;
+use crate::{agent::Agent, store::blocking};
 
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
+const TRIM_INTERVAL: Duration = Duration::from_secs(5);
 /// Each VACUUM makes every connection plan its bookkeeping again.
 const TIDY_INTERVAL: Duration = Duration::from_secs(30);
 
@@ -26,5 +27,21 @@ pub async fn run(agent: &Agent) {
             }
         }
     };
-    tokio::join!(expire, tidy);
+    let trim = async {
+        loop {
+            sleep(TRIM_INTERVAL).await;
+            let (batches, blobs) = (agent.batches.clone(), agent.blobs.clone());
+            let horizon = agent.horizon().position;
+            // A blob that a waiting record names may be older than the record.
+            let spare_blobs = agent.queue.has_blobs();
+            let trim = move || {
+                let freed = if spare_blobs { Vec::new() } else { blobs.trim(&batches, horizon)? };
+                batches.trim(horizon, &freed)
+            };
+            if let Err(error) = blocking(trim).await {
+                tracing::warn!(%error, "cannot free old batches");
+            }
+        }
+    };
+    tokio::join!(expire, tidy, trim);
 }

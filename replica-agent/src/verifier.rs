@@ -142,7 +142,7 @@ pub async fn verify(agent: &Agent, Proposal { batch, responder }: Proposal) -> V
             responder.post(Reply::Vote(agent.key.sign(agent.cluster.id, vote)));
         }
         Err(error) => {
-            tracing::error!(%error, "cannot store a batch");
+            agent.fail_to_store("a batch", &error);
             responder.unavailable(error);
         }
     }

@@ -13,6 +13,7 @@ mod classify;
 mod clock;
 mod cursor;
 mod database;
+pub mod dump;
 mod edits;
 mod guard;
 mod inner_order;

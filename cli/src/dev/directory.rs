@@ -12,6 +12,7 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use pgbft_protocol::ReplicaId;
 
+use super::Manifest;
 use crate::files;
 
 /// The text of `dev.lock`, which marks a directory as a local cluster's.
@@ -93,12 +94,29 @@ impl Directory {
         self.replica(id).join("postgres")
     }
 
+    /// Has `pgbft dev` start whichever of the replica's processes is down.
+    pub fn revival(&self, id: ReplicaId) -> PathBuf {
+        self.replica(id).join("revive")
+    }
+
+    /// Fails unless a cluster is up here.
+    pub fn running(&self) -> Result<Manifest> {
+        let path = &self.0;
+        ensure!(
+            self.is_in_use()?,
+            "no cluster is running in {path:?}; start one with \"pgbft dev\", or name its directory \
+             with --dir"
+        );
+        Manifest::read(self)?
+            .with_context(|| format!("the cluster in {path:?} is still starting; try again"))
+    }
+
     fn lock_file(&self) -> PathBuf {
         self.0.join("dev.lock")
     }
 
     /// Whether a `pgbft dev` has claimed the directory.
-    pub fn is_in_use(&self) -> Result<bool> {
+    fn is_in_use(&self) -> Result<bool> {
         match File::open(self.lock_file()) {
             Ok(lock) => Ok(matches!(lock.try_lock_shared(), Err(TryLockError::WouldBlock))),
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(false),

@@ -18,9 +18,14 @@ pub use self::{
     directory::{Directory, DirectoryOption},
     manifest::Manifest,
 };
-use self::{manifest::MANIFEST_VERSION, replicas::Replicas, sockets::Sockets};
+use self::{
+    manifest::MANIFEST_VERSION,
+    replicas::{Launcher, Replicas},
+    sockets::Sockets,
+};
 use crate::{
     access::{self, TlsOptions, When},
+    care::CareOptions,
     listen::{Reserved, loopback},
     logging, monitoring,
     postgres::Installation,
@@ -55,6 +60,8 @@ pub struct Options {
     passwords: When,
     #[command(flatten)]
     tls: TlsOptions,
+    #[command(flatten)]
+    care: CareOptions,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -95,7 +102,9 @@ async fn serve(options: &Options, directory: &Directory) -> Result<()> {
     let cluster = Arc::new(cluster.await?);
     access::warn(&access, host);
     let sockets = Sockets::prepare(directory, postgres.account)?;
-    let mut replicas = Replicas::start(directory, &claim, &postgres, &sockets, &cluster).await?;
+    let (claim, postgres, sockets) = (&claim, &postgres, &sockets);
+    let launcher = Launcher { directory, claim, postgres, sockets, care: &options.care };
+    let mut replicas = Replicas::start(launcher, &cluster).await?;
     let spool = directory.proxy().join("spool");
     let proxy = crate::proxy::connect(cluster.clone(), &directory.proxy_key(), spool)?;
     wait_until_ready(&proxy, &mut replicas, &cluster, directory).await?;
@@ -104,7 +113,7 @@ async fn serve(options: &Options, directory: &Directory) -> Result<()> {
         version: MANIFEST_VERSION,
         url: format!("postgresql://postgres@{address}/postgres"),
         metrics_url: format!("http://{metrics_address}{}", monitoring::METRICS_PATH),
-        replicas: replicas.manifest(&sockets),
+        replicas: replicas.manifest(),
     };
     let metrics = metrics.listen()?;
     manifest.write(directory)?;
@@ -127,22 +136,17 @@ async fn serve(options: &Options, directory: &Directory) -> Result<()> {
         When::Never => {}
     }
 
-    let report_losses = async {
-        loop {
-            complain!("{:#}; it stays down until the next start", replicas.next_loss().await);
-        }
-    };
     tokio::select! {
         () = proxy.serve_with(clients, access) => {}
         () = monitoring::serve(&proxy, metrics) => {}
-        () = report_losses => {}
+        () = replicas.tend(manifest) => {}
     }
     bail!("the proxy stopped; see {:?}", directory.log("proxy"))
 }
 
 async fn wait_until_ready(
     proxy: &Proxy,
-    replicas: &mut Replicas,
+    replicas: &mut Replicas<'_>,
     cluster: &Cluster,
     directory: &Directory,
 ) -> Result<()> {

@@ -1,6 +1,10 @@
 //! The processes of a local cluster's replicas: a PostgreSQL server and an agent for each.
 
-use std::{collections::BTreeSet, process::Command, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    process::Command,
+    time::Duration,
+};
 
 use anyhow::{Error, Result};
 use futures::{StreamExt, future::pending, stream::FuturesUnordered};
@@ -9,72 +13,67 @@ use pgbft_protocol::{Cluster, ReplicaId};
 
 use super::{
     directory::{Claim, Directory},
-    manifest::ManifestReplica,
+    manifest::{Manifest, ManifestReplica},
     sockets::Sockets,
 };
 use crate::{
-    postgres::{Installation, Listen, Server},
+    care::CareOptions,
+    postgres::{Installation, Listen, Server, create_data_directories, data_version},
     process::Process,
 };
 
 /// After this, a server that is still recovering holds up only its own agent.
 const SERVER_WAIT_MAX: Duration = Duration::from_secs(10);
+const REVIVAL_POLL: Duration = Duration::from_millis(200);
+
+/// What each replica's processes are started from.
+#[derive(Clone, Copy)]
+pub struct Launcher<'a> {
+    pub directory: &'a Directory,
+    pub claim: &'a Claim,
+    pub postgres: &'a Installation,
+    pub sockets: &'a Sockets,
+    pub care: &'a CareOptions,
+}
 
 /// Dropping it stops the agents and then the servers.
-#[derive(Default)]
-pub struct Replicas {
-    agents: Vec<Child>,
-    servers: Vec<Child>,
+pub struct Replicas<'a> {
+    launcher: Launcher<'a>,
+    agents: BTreeMap<ReplicaId, Child>,
+    servers: BTreeMap<ReplicaId, Child>,
     /// Replicas that have lost a process.
     pub down: BTreeSet<ReplicaId>,
 }
 
 struct Child {
-    replica: ReplicaId,
     process: Process,
     mourned: bool,
 }
 
-impl Replicas {
-    pub async fn start(
-        directory: &Directory,
-        claim: &Claim,
-        postgres: &Installation,
-        sockets: &Sockets,
-        cluster: &Cluster,
-    ) -> Result<Self> {
-        let mut replicas = Self::default();
+impl<'a> Replicas<'a> {
+    pub async fn start(launcher: Launcher<'a>, cluster: &Cluster) -> Result<Self> {
+        let (agents, servers, down) = Default::default();
+        let mut replicas = Self { launcher, agents, servers, down };
         for id in cluster.replica_ids() {
-            let server = Server {
-                name: &format!("PostgreSQL {id}"),
-                data: &directory.postgres_data(id),
-                listen: Listen::Socket(&sockets.path),
-                port: Sockets::port(id),
-                settings: pgbft_agent::POSTGRES_SETTINGS,
-                log: &directory.log(&format!("postgres-{id}")),
-                lock: &claim.children,
-            };
             // A replica that has lost its data must not keep the others from starting.
-            match server.spawn(postgres) {
-                Ok(process) => {
-                    replicas.servers.push(Child { replica: id, process, mourned: false })
-                }
+            match launcher.server(id) {
+                Ok(server) => drop(replicas.servers.insert(id, server)),
                 Err(error) => {
-                    complain!("{error:#}; replica {id} stays down");
+                    complain!("{error:#}; replica {id} stays down until \"pgbft repair\"");
                     replicas.down.insert(id);
                 }
             }
         }
         let all_ready = async {
-            for Child { replica, process, .. } in &mut replicas.servers {
+            for (id, server) in &mut replicas.servers {
                 // A server that fails is reported by `next_loss`.
-                let _ = Server::ready(process, &directory.postgres_data(*replica)).await;
+                let _ = Server::ready(&mut server.process, &launcher.directory.postgres_data(*id))
+                    .await;
             }
         };
         let _ = tokio::time::timeout(SERVER_WAIT_MAX, all_ready).await;
         for id in cluster.replica_ids() {
-            let process = spawn_agent(directory, claim, sockets, id)?;
-            replicas.agents.push(Child { replica: id, process, mourned: false });
+            replicas.agents.insert(id, launcher.agent(id)?);
         }
         Ok(replicas)
     }
@@ -83,46 +82,112 @@ impl Replicas {
     pub async fn next_loss(&mut self) -> Error {
         let children = self.servers.iter_mut().chain(&mut self.agents);
         let mut endings: FuturesUnordered<_> = children
-            .filter(|child| !child.mourned)
-            .map(async |child| (child.process.ended().await, child))
+            .filter(|(_, child)| !child.mourned)
+            .map(async |(id, child)| (child.process.ended().await, *id, child))
             .collect();
-        let Some((error, child)) = endings.next().await else { return pending().await };
+        let Some((error, id, child)) = endings.next().await else { return pending().await };
         child.mourned = true;
-        self.down.insert(child.replica);
+        self.down.insert(id);
         error
     }
 
-    pub fn manifest(&self, sockets: &Sockets) -> Vec<ManifestReplica> {
-        let describe = |agent: &Child| ManifestReplica {
-            id: agent.replica,
-            postgres_url: sockets.url(agent.replica),
+    /// Reports each process that ends, and starts those that a repair needs.
+    pub async fn tend(&mut self, mut manifest: Manifest) {
+        let directory = self.launcher.directory;
+        loop {
+            if let Ok(loss) = tokio::time::timeout(REVIVAL_POLL, self.next_loss()).await {
+                complain!("{loss:#}; it stays down until the next start, or \"pgbft repair\"");
+            }
+            let asked = |id: &ReplicaId| std::fs::remove_file(directory.revival(*id)).is_ok();
+            for id in self.agents.keys().copied().filter(asked).collect::<Vec<_>>() {
+                let revived = self.revive(id).await;
+                manifest.replicas = self.manifest();
+                if let Err(error) = revived.and_then(|()| manifest.write(directory)) {
+                    complain!("cannot start replica {id} again: {error:#}");
+                }
+            }
+        }
+    }
+
+    async fn revive(&mut self, id: ReplicaId) -> Result<()> {
+        let Launcher { directory, claim, postgres, .. } = self.launcher;
+        let data = directory.postgres_data(id);
+        let runs =
+            |child: Option<&mut Child>| child.is_some_and(|child| child.process.is_running());
+        if !runs(self.servers.get_mut(&id)) || data_version(&data).is_none() {
+            self.servers.remove(&id);
+            let start = async || {
+                let mut server = self.launcher.server(id)?;
+                Server::ready(&mut server.process, &data).await.map(|()| server)
+            };
+            let server = match start().await {
+                Ok(server) => server,
+                Err(error) => {
+                    let aside = data.with_extension("damaged");
+                    complain!(
+                        "{error:#}; replica {id} gets a new server, and the old data goes to {aside:?}"
+                    );
+                    if data.exists() {
+                        let _ = std::fs::remove_dir_all(&aside);
+                        std::fs::rename(&data, &aside)?;
+                    }
+                    let (new, log) = (std::slice::from_ref(&data), directory.log("initdb"));
+                    create_data_directories(postgres, new, &log, &claim.children).await?;
+                    start().await?
+                }
+            };
+            self.servers.insert(id, server);
+        }
+        if !runs(self.agents.get_mut(&id)) {
+            self.agents.insert(id, self.launcher.agent(id)?);
+        }
+        self.down.remove(&id);
+        Ok(())
+    }
+
+    pub fn manifest(&self) -> Vec<ManifestReplica> {
+        let describe = |(id, agent): (&ReplicaId, &Child)| ManifestReplica {
+            id: *id,
+            postgres_url: self.launcher.sockets.url(*id),
             agent_pid: agent.process.pid(),
         };
         self.agents.iter().map(describe).collect()
     }
 }
 
-fn spawn_agent(
-    directory: &Directory,
-    claim: &Claim,
-    sockets: &Sockets,
-    id: ReplicaId,
-) -> Result<Process> {
-    let mut command = Command::new(std::env::current_exe()?);
-    command.arg("agent").stdin(claim.children.try_clone()?);
-    command.arg("--cluster").arg(directory.cluster_file());
-    command.arg("--key").arg(directory.replica_key(id));
-    command.arg("--state-dir").arg(directory.agent_state(id));
-    command.arg("--pg-socket-dir").arg(&sockets.path);
-    command.arg("--pg-port").arg(Sockets::port(id).to_string());
-    let log = directory.log(&format!("agent-{id}"));
-    Process::spawn(&format!("agent {id}"), command, &log, Signal::SIGKILL)
+impl Launcher<'_> {
+    fn server(&self, id: ReplicaId) -> Result<Child> {
+        let server = Server {
+            name: &format!("PostgreSQL {id}"),
+            data: &self.directory.postgres_data(id),
+            listen: Listen::Socket(&self.sockets.path),
+            port: Sockets::port(id),
+            settings: pgbft_agent::POSTGRES_SETTINGS,
+            log: &self.directory.log(&format!("postgres-{id}")),
+            lock: &self.claim.children,
+        };
+        Ok(Child { process: server.spawn(self.postgres)?, mourned: false })
+    }
+
+    fn agent(&self, id: ReplicaId) -> Result<Child> {
+        let (directory, mut command) = (self.directory, Command::new(std::env::current_exe()?));
+        command.arg("agent").stdin(self.claim.children.try_clone()?);
+        command.arg("--cluster").arg(directory.cluster_file());
+        command.arg("--key").arg(directory.replica_key(id));
+        command.arg("--state-dir").arg(directory.agent_state(id));
+        command.arg("--pg-socket-dir").arg(&self.sockets.path);
+        command.arg("--pg-port").arg(Sockets::port(id).to_string());
+        command.arg("--pg-bin").arg(self.postgres.bin()).args(self.care.arguments());
+        let log = directory.log(&format!("agent-{id}"));
+        let process = Process::spawn(&format!("agent {id}"), command, &log, Signal::SIGKILL)?;
+        Ok(Child { process, mourned: false })
+    }
 }
 
-impl Drop for Replicas {
+impl Drop for Replicas<'_> {
     fn drop(&mut self) {
         for children in [&mut self.agents, &mut self.servers] {
-            children.iter_mut().for_each(|child| child.process.interrupt());
+            children.values_mut().for_each(|child| child.process.interrupt());
             children.clear();
         }
     }

@@ -59,6 +59,10 @@ impl Installation {
         )
     }
 
+    pub(crate) fn bin(&self) -> &Path {
+        &self.bin
+    }
+
     /// A client program such as psql, which ignores the user's `PG*` settings.
     pub fn client(&self, name: &str) -> Command {
         let beside = self.bin.join(name);

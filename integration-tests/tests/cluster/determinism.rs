@@ -10,6 +10,7 @@ async fn nondeterministic_sql_leaves_the_replicas_identical() {
     chance_and_clocks_work_wherever_they_are(&cluster).await;
     concurrent_inserters_get_the_same_ids_everywhere(&cluster).await;
     binary_arrays_and_records_of_users_types_are_confirmed(&cluster).await;
+    a_sequence_runs_out(&cluster).await;
     row_order_may_differ(&cluster).await;
     routines_may_run_their_ddl_in_any_order(&cluster).await;
     cluster.assert_identical().await;
@@ -52,6 +53,15 @@ async fn chance_and_clocks_work_wherever_they_are(cluster: &Cluster) {
 
     let built = "DO $$BEGIN EXECUTE 'INSERT INTO copied VALUES (CURRENT_' || 'TIMESTAMP)'; END$$";
     assert!(fails(&client, built, "0A000").await.hint().is_some());
+}
+
+async fn a_sequence_runs_out(cluster: &Cluster) {
+    let client = cluster.connect().await;
+    rows(&client, "CREATE SEQUENCE short MAXVALUE 3").await;
+    for sql in ["SELECT nextval('short') FROM generate_series(1, 5)", "SELECT nextval('short')"] {
+        let error = fails(&client, sql, "2200H").await;
+        assert_eq!(error.message(), "nextval: reached maximum value of sequence \"short\" (3)");
+    }
 }
 
 async fn concurrent_inserters_get_the_same_ids_everywhere(cluster: &Cluster) {

@@ -2,9 +2,13 @@
 //! the limit on running clusters.
 #![cfg(test)]
 
+mod adversaries;
 mod clients;
+mod crashes;
 mod determinism;
 mod dev;
+mod endurance;
+mod healing;
 mod history;
 mod hostile_proxy;
 mod isolation;

@@ -37,7 +37,7 @@ pub fn serve(chain: &Chain, from: u64) -> io::Result<Message> {
 }
 
 pub enum Fetched {
-    /// These blocks extend the tip, and this is the finalization of the last.
+    /// These blocks follow the tip or start at the horizon, and this is the last one's finalization.
     Final(Vec<Arc<Block>>, Bytes),
     /// More must follow before they can be believed.
     Staged,
@@ -49,8 +49,9 @@ pub enum Fetched {
 
 struct Request {
     from: u64,
-    /// The tip when it was sent. If the chain has grown since, the answer may overlap it.
-    base: Arc<Block>,
+    /// The tip when it was sent. If the chain has grown since, the answer may overlap it. `None` if
+    /// the blocks are to leave a gap.
+    base: Option<Arc<Block>>,
 }
 
 #[derive(Default)]
@@ -65,17 +66,24 @@ pub struct CatchUp {
 }
 
 impl CatchUp {
-    /// Whom to ask for what, unless an answer is still awaited.
-    pub fn ask(&mut self, tip: &Arc<Block>, peers: &[usize]) -> Option<(usize, Message)> {
+    /// Whom to ask for what, unless an answer is still awaited. No block below `horizon` is wanted.
+    pub fn ask(
+        &mut self,
+        tip: &Arc<Block>,
+        horizon: u64,
+        peers: &[usize],
+    ) -> Option<(usize, Message)> {
         if self.request.is_some() {
             return None;
         }
         let peer = *peers.iter().filter(|&&peer| peer >= self.peer).min().or(peers.iter().min())?;
-        if peer != self.peer || self.staged.first().is_some_and(|b| b.header.parent != tip.digest) {
+        let start = horizon.max(tip.header.height + 1);
+        if peer != self.peer || self.staged.first().is_some_and(|b| b.header.height != start) {
             self.staged.clear();
         }
-        let from = tip.header.height + 1 + self.staged.len() as u64;
-        (self.peer, self.request) = (peer, Some(Request { from, base: tip.clone() }));
+        let from = start + self.staged.len() as u64;
+        let base = (start == tip.header.height + 1).then(|| tip.clone());
+        (self.peer, self.request) = (peer, Some(Request { from, base }));
         Some((peer, Message::Fetch { from }))
     }
 
@@ -103,7 +111,7 @@ impl CatchUp {
             self.pass_over();
             return Fetched::Nothing;
         }
-        let staged = self.stage(&base, blocks).and_then(|last| match &finalization {
+        let staged = self.stage(base.as_ref(), from, blocks).and_then(|last| match &finalization {
             Some(proof) => members.check_finalization(proof, &last).map(drop),
             None => Some(()),
         });
@@ -118,7 +126,7 @@ impl CatchUp {
         self.timeouts = 0;
         self.pass_over();
         match blocks.first() {
-            Some(first) if first.header.parent == tip.digest => {
+            Some(first) if first.header.parent == tip.digest || base.is_none() => {
                 Fetched::Final(blocks, finalization)
             }
             _ => Fetched::Nothing,
@@ -126,10 +134,20 @@ impl CatchUp {
     }
 
     /// Returns the last block, if all are well formed and chained.
-    fn stage(&mut self, base: &Arc<Block>, blocks: Vec<Bytes>) -> Option<Arc<Block>> {
+    fn stage(
+        &mut self,
+        base: Option<&Arc<Block>>,
+        from: u64,
+        blocks: Vec<Bytes>,
+    ) -> Option<Arc<Block>> {
         for encoded in blocks {
             let block = Block::decode(encoded)?;
-            block.extends(self.staged.last().unwrap_or(base), block.header.view).then_some(())?;
+            let follows = |parent: &Arc<Block>| block.extends(parent, block.header.view);
+            self.staged
+                .last()
+                .or(base)
+                .map_or(block.header.height == from, follows)
+                .then_some(())?;
             self.staged.push(block);
         }
         let bytes: usize = self.staged.iter().map(|block| block.encoded.len()).sum();
@@ -191,7 +209,7 @@ mod tests {
         let forged = tip.child(1, vec!["forged".into()]);
         let mut catch_up = CatchUp::default();
         let mut answer = |blocks: &[&Block], proof| {
-            let Some((peer, Message::Fetch { from })) = catch_up.ask(&tip, &[1, 2, 3]) else {
+            let Some((peer, Message::Fetch { from })) = catch_up.ask(&tip, 0, &[1, 2, 3]) else {
                 panic!("nobody was asked");
             };
             let blocks = blocks.iter().map(|block| block.encoded.clone()).collect();

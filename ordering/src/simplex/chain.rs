@@ -6,7 +6,6 @@
 use std::{
     fs::File,
     io,
-    os::unix::fs::FileExt,
     path::{Path, PathBuf},
     sync::Arc,
 };
@@ -17,8 +16,12 @@ use bytes::Bytes;
 use super::{
     block::{self, Block},
     files::{self, HEADER_BYTES, Owner, damaged},
+    tape::Tape,
     wire::MESSAGE_BYTES_MAX,
 };
+
+/// Blocks are freed in runs of at least this much.
+const SEGMENT_BYTES_MIN: u64 = 1 << 20;
 
 /// How much of the chain is known to be on disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -40,8 +43,8 @@ pub struct Link {
 
 pub struct Chain {
     path: PathBuf,
-    file: File,
-    index: File,
+    file: Tape,
+    index: Tape,
     /// Has a finalization, unless it is the genesis block.
     tip: Link,
     bytes: u64,
@@ -66,15 +69,21 @@ impl Chain {
             file => file?,
         };
         owner.check(&file, &path)?;
-        let length = file.metadata()?.len();
+        let file = Tape::open(&path, file, Checkpoint::EMPTY.bytes)?;
+        let length = file.end()?;
         if checkpoint.is_none() && length > Checkpoint::EMPTY.bytes {
             return Err(damaged(directory, "its journal file is missing"));
         }
         let Checkpoint { height, bytes } = checkpoint.unwrap_or(Checkpoint::EMPTY);
         let index_path = directory.join("index");
-        let index =
-            File::options().read(true).write(true).create(true).truncate(false).open(index_path)?;
-        if length < bytes || index.metadata()?.len() / 8 < height {
+        let index = File::options()
+            .read(true)
+            .write(true)
+            .create(true)
+            .truncate(false)
+            .open(&index_path)?;
+        let index = Tape::open(&index_path, index, 0)?;
+        if length < bytes || index.end()? / 8 < height {
             return Err(damaged(directory, "its chain or index file was cut short"));
         }
         let tip = Link { block: genesis, finalization: None };
@@ -96,8 +105,8 @@ impl Chain {
                 (self.tip, self.bytes) = (link, end);
             }
         }
-        self.file.set_len(self.bytes)?;
-        self.index.set_len(self.height() * 8)
+        self.file.truncate(self.bytes)?;
+        self.index.truncate(self.height() * 8)
     }
 
     pub fn tip(&self) -> &Link {
@@ -112,8 +121,12 @@ impl Chain {
         self.bytes - self.synced_bytes
     }
 
-    /// Appends consecutive blocks that extend the tip. `finalization` is that of the last.
+    /// Appends consecutive blocks, with the `finalization` of the last. If they leave a gap after the
+    /// tip, they outlast a crash only with the next [`Checkpoint`].
     pub fn append(&mut self, blocks: &[Arc<Block>], finalization: &Bytes) -> io::Result<()> {
+        if let Some(first) = blocks.first().filter(|b| b.header.height > self.height() + 1) {
+            self.index.begin_segment((first.header.height - 1) * 8)?;
+        }
         for (position, block) in blocks.iter().enumerate() {
             let finalization = (position + 1 == blocks.len()).then(|| finalization.clone());
             let body = block::encode(&(&block.encoded, &finalization));
@@ -132,19 +145,40 @@ impl Chain {
         if height == self.height() {
             return Ok(self.tip.clone());
         }
-        let mut offset = [0; 8];
-        self.index.read_exact_at(&mut offset, height.saturating_sub(1) * 8)?;
-        match self.read_at(u64::from_le_bytes(offset))? {
+        match self.read_at(self.offset(height)?)? {
             Some((link, _)) if link.block.header.height == height => Ok(link),
             _ => Err(damaged(&self.path, format_args!("block {height} fails its checksum"))),
         }
     }
 
     pub fn sync(&mut self) -> io::Result<Checkpoint> {
-        self.file.sync_data()?;
-        self.index.sync_data()?;
+        self.file.sync()?;
+        self.index.sync()?;
+        if self.file.last_segment_bytes()? >= SEGMENT_BYTES_MIN {
+            self.file.begin_segment(self.bytes)?;
+            self.index.begin_segment(self.height() * 8)?;
+        }
         self.synced_bytes = self.bytes;
         Ok(Checkpoint { height: self.height(), bytes: self.bytes })
+    }
+
+    /// Frees blocks below `height`. The journal must hold a checkpoint of the tip.
+    pub fn trim(&mut self, height: u64) -> io::Result<()> {
+        let height = height.min(self.height());
+        // An earlier run may have freed that very block, or a gap may hide it.
+        let Some(Ok(offset)) = (height > 0).then(|| self.offset(height)) else { return Ok(()) };
+        if self.read_at(offset)?.is_some_and(|(link, _)| link.block.header.height == height) {
+            self.file.trim(offset)?;
+            self.index.trim((height - 1) * 8)?;
+        }
+        Ok(())
+    }
+
+    fn offset(&self, height: u64) -> io::Result<u64> {
+        let mut offset = [0; 8];
+        let read = self.index.read_exact_at(&mut offset, height.saturating_sub(1) * 8);
+        read.map_err(|error| damaged(&self.path, format_args!("block {height}: {error}")))?;
+        Ok(u64::from_le_bytes(offset))
     }
 
     fn write_index(&self, block: &Block, offset: u64) -> io::Result<()> {

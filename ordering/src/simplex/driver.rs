@@ -128,6 +128,11 @@ impl Driver {
         }
     }
 
+    /// No block below this is kept, served or fetched.
+    fn horizon(&self) -> u64 {
+        self.shared.horizon.load(Ordering::Relaxed).min(self.delivered)
+    }
+
     fn finalized_view(&self) -> u64 {
         self.finalized.as_ref().map_or(0, |proof| proof.view().get())
     }
@@ -215,12 +220,14 @@ impl Driver {
                     self.peers.answer(peer, &Message::Block(block.encoded.clone()));
                 }
             }
+            Message::Fetch { from } if from < self.horizon() => {
+                self.peers.answer(peer, &Message::nothing_from(from));
+            }
             Message::Fetch { from } => match catch_up::serve(&self.store.chain, from) {
                 Ok(answer) => self.peers.answer(peer, &answer),
                 Err(error) => {
                     tracing::warn!(%error, "cannot serve a replica that is catching up");
-                    let nothing = Message::Fetched { from, blocks: Vec::new(), finalization: None };
-                    self.peers.answer(peer, &nothing);
+                    self.peers.answer(peer, &Message::nothing_from(from));
                 }
             },
             Message::Status { view } => {
@@ -275,7 +282,8 @@ impl Driver {
 
     fn fetch(&mut self) {
         if self.is_behind()
-            && let Some((peer, ask)) = self.catch_up.ask(self.store.tip(), &self.peers.connected())
+            && let Some((peer, ask)) =
+                self.catch_up.ask(self.store.tip(), self.horizon(), &self.peers.connected())
         {
             self.peers.send(peer, &ask);
         }
@@ -307,7 +315,7 @@ impl Driver {
     }
 
     fn advance(&mut self) -> io::Result<()> {
-        self.store.maintain()?;
+        self.store.maintain(self.horizon())?;
         self.extend_chain()?;
         for approve in std::mem::take(&mut self.approvals) {
             match self.judge(&approve) {

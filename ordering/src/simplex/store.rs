@@ -118,20 +118,29 @@ impl Store {
     }
 
     pub fn append(&mut self, blocks: &[Arc<Block>], finalization: &Bytes) -> io::Result<()> {
+        let leaps = blocks.first().is_some_and(|first| first.header.parent != self.tip().digest);
         self.chain.append(blocks, finalization)?;
+        if leaps {
+            self.checkpoint()?;
+        }
         let view = self.tip().header.view;
         self.held.retain(|_, held| held.block.header.view > view);
         self.offers.iter_mut().for_each(|offers| offers.retain(|block| block.header.view > view));
         Ok(())
     }
 
-    /// Rewrites the journal if it is time to, and fails if it could not be written before.
-    pub fn maintain(&mut self) -> io::Result<()> {
-        let mut journal = self.journal.lock();
-        if journal.is_full() || self.chain.unsynced_bytes() > CHAIN_UNSYNCED_BYTES_MAX {
-            let blocks = self.held.values().filter(|held| held.journaled).map(|held| &held.block);
-            journal.rewrite(self.chain.sync()?, blocks)?;
+    /// Rewrites the journal if it is time to, and then frees blocks below `horizon`. Fails if the
+    /// journal could not be written before.
+    pub fn maintain(&mut self, horizon: u64) -> io::Result<()> {
+        if self.journal.lock().is_full() || self.chain.unsynced_bytes() > CHAIN_UNSYNCED_BYTES_MAX {
+            self.checkpoint()?;
+            self.chain.trim(horizon)?;
         }
-        journal.check()
+        self.journal.lock().check()
+    }
+
+    fn checkpoint(&mut self) -> io::Result<()> {
+        let blocks = self.held.values().filter(|held| held.journaled).map(|held| &held.block);
+        self.journal.lock().rewrite(self.chain.sync()?, blocks)
     }
 }

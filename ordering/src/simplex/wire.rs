@@ -25,6 +25,10 @@ pub enum Message {
 }
 
 impl Message {
+    pub fn nothing_from(from: u64) -> Self {
+        Self::Fetched { from, blocks: Vec::new(), finalization: None }
+    }
+
     pub fn encode(&self) -> Vec<u8> {
         block::encode(&(VERSION, self))
     }

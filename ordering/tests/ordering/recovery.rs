@@ -2,6 +2,7 @@
 
 use std::{fs, io::Write};
 
+use pgbft_ordering::Height;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use crate::cluster::Cluster;
@@ -36,6 +37,32 @@ async fn a_replica_that_was_away_catches_up_in_an_idle_cluster_and_then_votes() 
     cluster.stop(other);
     cluster.order(away, "needs its vote").await;
     assert_eq!(cluster.entries(away).len(), 102);
+}
+
+#[tokio::test]
+async fn old_blocks_are_freed_and_a_replica_that_lacks_them_goes_on_from_later() {
+    let mut cluster = Cluster::started(4);
+    let [first, submitter, other, away] = cluster.leaders()[..] else { unreachable!() };
+    cluster.order(submitter, "first").await;
+    cluster.stop(away);
+    let mut horizon = Height(0);
+    for n in 0..64 {
+        cluster.order(submitter, vec![n; 250_000]).await;
+        horizon = cluster.delivered[submitter].last().unwrap().height;
+        [first, submitter, other].iter().for_each(|id| cluster.log(*id).forget_below(horizon));
+    }
+    let files = cluster.directory(other).read_dir().unwrap().flatten();
+    let chain = files.filter(|file| file.file_name().to_str().unwrap().starts_with("chain"));
+    let bytes: u64 = chain.map(|file| file.metadata().unwrap().len()).sum();
+    assert!(bytes < 9_000_000, "{bytes} bytes are left of 16 MB");
+
+    cluster.delivered[away] = cluster.delivered[submitter].clone();
+    cluster.start(away);
+    cluster.log(away).forget_below(horizon);
+    cluster.order(submitter, "after the gap").await;
+    cluster.stop_all();
+    [first, submitter, away].iter().for_each(|id| cluster.start(*id));
+    cluster.order(away, "needs its vote").await;
 }
 
 #[tokio::test]

@@ -19,7 +19,7 @@ fn a_commit_needs_n_minus_f_genuine_matches() {
     ];
     for third in third_votes {
         let votes = good.votes[..2].iter().cloned().chain(third).collect();
-        assert_eq!(fixture.certify(Certificate { votes, ..good.clone() }), Err(Ignored::Quorum));
+        fixture.assert_convicts(Certificate { votes, ..good.clone() });
     }
     let by_follower = fixture.keys[1].sign(id, good.clone());
     assert_eq!(fixture.deliver(LogEntry::Certificate(by_follower)), Err(Ignored::Signature));
@@ -44,7 +44,7 @@ fn two_transactions_commit_together_only_if_the_same_replicas_held_both() {
     let honest = Certificate::decide(&fixture.cluster, header.clone(), votes.collect());
     assert_eq!(honest.decisions, [Decision::Commit, Decision::Defer]);
     let greedy = Certificate { decisions: vec![Decision::Commit; 2], ..honest };
-    assert_eq!(fixture.certify(greedy), Err(Ignored::Quorum));
+    fixture.assert_convicts(greedy);
 }
 
 /// The coordinator's vote on two transactions, and those of two followers that replayed in turn.
@@ -62,7 +62,7 @@ fn what_was_replayed_in_turn_commits_only_as_a_whole() {
     let whole = replayed_in_turn(&fixture, tickets);
     let dirty_read = vec![Decision::Reject, Decision::Commit];
     let part = Certificate { decisions: dirty_read, ..whole.clone() };
-    assert_eq!(fixture.certify(part), Err(Ignored::Quorum));
+    fixture.assert_convicts(part);
     fixture.certify(whole).unwrap();
     let committed = Some(Outcome::Committed(Position(1)));
     assert_eq!(
@@ -88,7 +88,7 @@ fn a_chain_commits_with_exactly_the_predecessors_that_it_was_checked_after() {
     for decisions in [[Reject, Reject, Commit], [Commit, Commit, Commit], [Reject, Commit, Commit]]
     {
         let forged = Certificate { decisions: decisions.into(), ..honest.clone() };
-        assert_eq!(fixture.certify(forged), Err(Ignored::Quorum));
+        fixture.assert_convicts(forged);
     }
     fixture.certify(honest).unwrap();
     assert!(fixture.history.roster().suspects.is_empty());
@@ -214,4 +214,15 @@ proptest! {
             }
         }
     }
+}
+
+#[test]
+fn one_replicas_word_decides_nothing() {
+    let (committed, failed) =
+        (Outcome::Committed(Position(7)), Outcome::Failed(Failure::Overtaken));
+    let agreed =
+        |outcomes: [Option<&Outcome>; 4]| Outcome::agreed(&outcomes.map(|it| it.cloned()), 2);
+    assert_eq!(agreed([Some(&failed), None, None, None]), None);
+    assert_eq!(agreed([Some(&failed), Some(&committed), None, None]), None);
+    assert_eq!(agreed([Some(&failed), Some(&committed), None, Some(&committed)]), Some(committed));
 }

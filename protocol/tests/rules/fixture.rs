@@ -75,6 +75,15 @@ impl Fixture {
         self.deliver(LogEntry::Certificate(coordinator.sign(self.cluster.id, certificate)))
     }
 
+    /// Checks that `certificate` would commit nothing, and get its coordinator fenced.
+    pub fn assert_convicts(&mut self, certificate: Certificate) {
+        let before = self.history.clone();
+        assert_eq!(self.certify(certificate), Err(Ignored::Quorum));
+        assert_eq!(self.history.head(), before.head());
+        assert_eq!(self.history.roster().fenced, [before.roster().coordinator]);
+        self.history = before;
+    }
+
     pub fn moves(&mut self, mover: u16, action: Action) -> Result<(), Ignored> {
         let motion = Motion { mover: ReplicaId(mover), action };
         self.deliver(LogEntry::Motion(self.keys[usize::from(mover)].sign(self.cluster.id, motion)))

@@ -57,7 +57,11 @@ fn stored_formats_do_not_change() {
     fixture.certify(rejection).unwrap();
     fixture.certify(fixture.committing(fixture.ticket(3))).unwrap();
     fixture.moves(1, Action::Suspect { replica: ReplicaId(2), revision: 0 }).unwrap();
-    let stored = [encode(&batch), entry.encode(), encode(&fixture.history)];
+    // Format 2 added an empty list after the roster, and another at the end.
+    let (history, roster) = (encode(&fixture.history), encode(fixture.history.roster()).len());
+    let format_1 = [&history[..roster - 4], &history[roster..history.len() - 4]].concat();
+    assert_eq!(History::deserialize_format_1(&mut &format_1[..]).unwrap(), fixture.history);
+    let stored = [encode(&batch), entry.encode(), format_1];
     assert_eq!(
         stored.map(|bytes| Digest::of("stored", &bytes).to_hex()[..16].to_owned()),
         ["fb83dd4cbbd439ef", "89f433fcee648c8a", "f57422dcc328dd9e"]

@@ -2,6 +2,7 @@
 #![cfg(test)]
 
 mod certificates;
+mod evidence;
 mod fixture;
 mod formats;
 mod roster;

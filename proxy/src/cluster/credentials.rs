@@ -61,7 +61,7 @@ impl Poll {
     fn start(replicas: &Replicas, role: &str, least: Position) -> Self {
         let (call, request) =
             (replicas.links.call(), Request::Credentials { role: role.into(), least });
-        let waiting: Vec<_> = replicas.cluster.replica_ids().collect();
+        let waiting: Vec<_> = replicas.unfenced().collect();
         waiting.iter().for_each(|replica| call.post(*replica, &request));
         Self { call, waiting, heard: Vec::new() }
     }
@@ -125,7 +125,8 @@ impl Replicas {
     }
 
     async fn unanimous(&self, role: &str) -> Option<Told> {
-        let (all, mut poll) = (self.cluster.replicas.len(), Poll::start(self, role, self.floor()));
+        let mut poll = Poll::start(self, role, self.floor());
+        let all = poll.waiting.len();
         let hopeless = |poll: &Poll| {
             let replied = all - poll.waiting.len();
             replied > 0 && poll.agreed(replied).is_none()

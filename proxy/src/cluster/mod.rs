@@ -7,6 +7,7 @@ mod listen;
 mod pin;
 mod read;
 mod round;
+mod watch;
 mod write;
 
 use std::{
@@ -46,6 +47,7 @@ pub struct Replicas {
     readers: Mutex<read::Readers>,
     rejections: Mutex<u32>,
     lookups: credentials::Lookups,
+    watch: watch::Watch,
 }
 
 /// No statement may see a state older than one that a client of this proxy has seen.
@@ -65,7 +67,7 @@ impl Replicas {
     ) -> anyhow::Result<Self> {
         let links = Links::start(&Endpoint::new(cluster.clone(), &key)?, &cluster, None);
         let readers = Mutex::new(read::Readers::new(&cluster));
-        let (metrics, floor, rejections, lookups) = Default::default();
+        let (metrics, floor, rejections, lookups, watch) = Default::default();
         Ok(Self {
             cluster,
             links,
@@ -76,6 +78,7 @@ impl Replicas {
             readers,
             rejections,
             lookups,
+            watch,
         })
     }
 
@@ -102,6 +105,12 @@ impl Replicas {
         self.believed(&self.links.views().borrow())
     }
 
+    /// The replicas whose answers count.
+    fn unfenced(&self) -> impl Iterator<Item = ReplicaId> + use<> {
+        let fenced = self.roster().unwrap_or_default().fenced;
+        self.cluster.replica_ids().filter(move |replica| !fenced.contains(replica))
+    }
+
     /// The roster, if its coordinator and enough replicas to commit are up.
     fn serving(&self, views: &[Option<View>]) -> Option<Roster> {
         let up = |view: &Option<View>| view.as_ref().is_some_and(|view| !view.catching_up);
@@ -121,23 +130,13 @@ impl Replicas {
                 return Err(errors::unavailable("The cluster has no coordinator with a quorum."));
             }
             // The other replicas may still reach a coordinator that this proxy cannot.
-            if timeout(MOTION_WAIT_MAX, views.changed()).await.is_err()
-                && let Some(roster) = self.roster()
-            {
+            let changed = tokio::select! {
+                biased;
+                changed = timeout(MOTION_WAIT_MAX, views.changed()) => changed.is_ok(),
+                () = self.shortage() => return Err(errors::unavailable(errors::TOO_FEW_UP)),
+            };
+            if !changed && let Some(roster) = self.roster() {
                 self.complain(roster.epoch);
-            }
-        }
-    }
-
-    /// Returns once fewer than n−f replicas have been up for [`OUTAGE_MAX`].
-    async fn outage(&self) {
-        let mut views = self.links.views();
-        let enough =
-            |views: &Vec<Option<View>>| views.iter().flatten().count() >= self.cluster.quorum();
-        loop {
-            let _ = views.wait_for(|views| !enough(views)).await;
-            if timeout(OUTAGE_MAX, views.wait_for(enough)).await.is_err() {
-                return;
             }
         }
     }
@@ -195,11 +194,8 @@ impl Replicas {
     async fn accuse(&self, replica: ReplicaId) {
         tracing::warn!(%replica, "a replica was outvoted at the position that it named");
         self.tell_all(&Request::Accuse(replica));
-        let _ = timeout(
-            MOTION_WAIT_MAX,
-            self.roster_becomes(|roster| roster.suspects.contains(&replica)),
-        )
-        .await;
+        let _ =
+            timeout(MOTION_WAIT_MAX, self.roster_becomes(|roster| roster.doubts(replica))).await;
     }
 
     fn note_outcome(&self, epoch: Epoch, confirmed: bool) {

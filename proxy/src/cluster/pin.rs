@@ -48,9 +48,10 @@ impl Pin {
             None
         };
         let position = tokio::select! {
-            position = agreed => position,
-            () = replicas.outage() => None,
-        };
+                    position = agreed => position,
+                    () = replicas.lack_quorum_for(super::OUTAGE_MAX) => None,
+        () = replicas.shortage() => return Err(errors::unavailable(errors::TOO_FEW_UP)),
+                };
         let pinned = position
             .ok_or_else(|| errors::unavailable("Too few replicas could keep a snapshot."))?;
         replicas.confirm(pinned);

@@ -139,8 +139,12 @@ impl Replicas {
         let (views, now, mut readers) = (self.links.views(), Instant::now(), self.readers.lock());
         let views = views.borrow();
         let up = |id: &ReplicaId| views[id.index()].as_ref().is_some_and(|view| !view.catching_up);
-        let mut followers: Vec<_> =
-            self.cluster.replica_ids().filter(|id| *id != roster.coordinator).filter(up).collect();
+        let mut followers: Vec<_> = self
+            .cluster
+            .replica_ids()
+            .filter(|id| *id != roster.coordinator && !roster.fenced.contains(id))
+            .filter(up)
+            .collect();
         readers.turn = readers.turn.wrapping_add(1);
         let first = readers.turn.checked_rem(followers.len()).unwrap_or(0);
         followers.rotate_left(first);
@@ -205,9 +209,7 @@ impl Replicas {
         let (cluster, roster, mut round) =
             (&self.cluster, self.roster().unwrap_or_default(), Round::new(self));
         let request = read.request(At::Pinned(pin.position), true);
-        cluster
-            .replica_ids()
-            .for_each(|id| round.ask(self, id, &request, Some(read.statement.order)));
+        self.unfenced().for_each(|id| round.ask(self, id, &request, Some(read.statement.order)));
         let agreed = |round: &Round| self.agreed(round).is_some();
         round.listen(|round| agreed(round) || round.waiting().count() <= cluster.faults()).await;
         round.listen_briefly(GRACE_LAST, agreed).await;
@@ -309,6 +311,9 @@ impl Replicas {
         round.listen(|round| agreed(round).is_some()).await;
         round.listen_briefly(GRACE_NEEDED, |_| false).await;
         round.detach();
+        // Only the coordinator has the locks that SKIP_LOCKED tells of.
+        let coordinator = self.roster().map(|roster| roster.coordinator);
+        round.heard.sort_by_key(|heard| Some(heard.replica) != coordinator);
         let chosen = agreed(&round)
             .ok_or_else(|| errors::unavailable(round.excuse.as_deref().unwrap_or_default()))?;
         let Answer { body, end, .. } = round.heard.swap_remove(chosen).answer;

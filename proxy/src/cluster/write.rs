@@ -22,7 +22,7 @@ const REOPENINGS_MAX: u32 = 6;
 const REOPEN_PAUSE: Duration = Duration::from_millis(50);
 /// Outcomes come unasked. Asking covers a link that was down, and a ticket that lapsed.
 const ASK_INTERVAL: Duration = Duration::from_millis(250);
-const ASKS_PER_COMPLAINT: u32 = 12;
+const ASKS_PER_COMPLAINT: u32 = 10;
 
 /// Why a transaction cannot go on.
 pub enum Interrupted {
@@ -303,7 +303,8 @@ impl Writer {
 
         let outcome = tokio::select! {
             outcome = open.outcome(replicas, ticket, &mut answers) => outcome,
-            () = replicas.outage() => Outcome::Forgotten,
+            () = replicas.lack_quorum_for(super::OUTAGE_MAX) => Outcome::Forgotten,
+            never = replicas.mind_the_wait() => never,
         };
         tracing::debug!(transaction = %id, ?outcome, "decided");
         match outcome {
@@ -383,6 +384,7 @@ impl Open {
             biased;
             answer = exchange => answer?,
             () = replicas.roster_becomes(|roster| roster.epoch > epoch) => return Err("its epoch ended".into()),
+            never = replicas.mind_the_wait() => never,
         };
         self.position = self.position.max(answer.position);
         Ok(answer)
@@ -422,7 +424,7 @@ impl Open {
                     }
                 }
             }
-            let Some(agreed) = agreed(&outcomes, cluster.witnesses()) else { continue };
+            let Some(agreed) = Outcome::agreed(&outcomes, cluster.witnesses()) else { continue };
             // Other proxies' reads are fresh because the coordinator commits before anyone is told.
             let coordinator_lags = matches!(agreed, Outcome::Committed(_))
                 && replicas
@@ -444,29 +446,4 @@ fn agreed_answer<'a>(answers: &'a [Option<Answer>], replicas: &Replicas) -> Opti
     all().find(|answer| {
         all().filter(|other| other.digest == answer.digest).count() >= replicas.cluster.witnesses()
     })
-}
-
-/// The outcome that `witnesses` replicas report.
-fn agreed(outcomes: &[Option<Outcome>], witnesses: usize) -> Option<Outcome> {
-    let reported = || outcomes.iter().flatten();
-    let same =
-        reported().find(|outcome| reported().filter(|other| other == outcome).count() >= witnesses);
-    // Correct replicas forget the reason for a failure at different times.
-    let failures = reported().filter(|outcome| matches!(outcome, Outcome::Failed(_))).count();
-    same.cloned().or((failures > witnesses).then_some(Outcome::Failed(Failure::Lapsed)))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn one_replicas_word_decides_nothing() {
-        let (committed, failed) =
-            (Outcome::Committed(Position(7)), Outcome::Failed(Failure::Overtaken));
-        assert_eq!(agreed(&[Some(failed.clone()), None, None, None], 2), None);
-        assert_eq!(agreed(&[Some(failed.clone()), Some(committed.clone()), None, None], 2), None);
-        let outcomes = [Some(failed), Some(committed.clone()), None, Some(committed.clone())];
-        assert_eq!(agreed(&outcomes, 2), Some(committed));
-    }
 }

@@ -12,7 +12,7 @@ mod statements;
 mod transaction;
 
 pub use connection::{Broken, Function};
-pub use pool::{Backend, LISTENERS_MAX, Pool, Purpose, SUPERUSER};
+pub use pool::{ADMIN_OPTIONS, Backend, LISTENERS_MAX, Pool, Purpose, SUPERUSER};
 pub use reading::{Discard, Sink, StepResult};
 pub use sessions::Owner;
 pub use transaction::{Mode, Transaction};

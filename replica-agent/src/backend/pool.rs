@@ -38,7 +38,7 @@ const CANCELS_MAX: usize = 16;
 const CANCEL_INTERVAL: Duration = Duration::from_millis(250);
 
 /// A database's owner can change its defaults, so the agent's own connections state theirs.
-const ADMIN_OPTIONS: [(&str, &str); 11] = [
+pub const ADMIN_OPTIONS: [(&str, &str); 11] = [
     ("application_name", "pgbft agent"),
     ("client_encoding", "UTF8"),
     ("default_transaction_isolation", "read committed"),

@@ -10,11 +10,14 @@ use std::{
     io,
     os::unix::fs::FileExt,
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
 };
 
 use parking_lot::Mutex;
-use pgbft_protocol::{Batch, Digest, FORMAT_VERSION, Position, encode};
+use pgbft_protocol::{Batch, Blob, Digest, FORMAT_VERSION, Position, encode};
 
 use super::blocking;
 
@@ -28,6 +31,10 @@ pub struct Batches {
     directory: PathBuf,
     /// The most recently used last.
     open: Mutex<Vec<Segment>>,
+    /// The last position whose batch names each blob. `None` until the files have been read for that.
+    uses: Mutex<Option<HashMap<Digest, Position>>>,
+    /// Of batches and the blobs that they name, since this was last taken.
+    pub stored_bytes: AtomicU64,
 }
 
 struct Segment {
@@ -42,7 +49,8 @@ struct Segment {
 impl Batches {
     pub fn open(directory: &Path) -> io::Result<Arc<Self>> {
         std::fs::create_dir_all(directory)?;
-        Ok(Arc::new(Self { directory: directory.into(), open: Mutex::default() }))
+        let (open, uses, stored_bytes) = Default::default();
+        Ok(Arc::new(Self { directory: directory.into(), open, uses, stored_bytes }))
     }
 
     /// With `durably`, returns only once the batch would survive a power cut.
@@ -51,7 +59,13 @@ impl Batches {
         blocking(move || {
             this.with_segment(batch.header.position(), |segment| {
                 if segment.read(batch.header.digest())?.is_none() {
-                    segment.append(&batch)?;
+                    let blobs: u64 =
+                        stored_blobs(&batch).map(|(_, bytes)| bytes).fold(0, u64::saturating_add);
+                    this.stored_bytes.fetch_add(
+                        segment.append(&batch)?.saturating_add(blobs),
+                        Ordering::Relaxed,
+                    );
+                    this.note_uses(&batch);
                 }
                 if durably { segment.file.sync_data() } else { Ok(()) }
             })
@@ -70,6 +84,49 @@ impl Batches {
             false => Ok(None),
         })
         .await
+    }
+
+    fn note_uses(&self, batch: &Batch) {
+        if let Some(uses) = self.uses.lock().as_mut() {
+            for (digest, _) in stored_blobs(batch) {
+                let last = uses.entry(digest).or_default();
+                *last = batch.header.position().max(*last);
+            }
+        }
+    }
+
+    fn segments(&self) -> io::Result<Vec<u64>> {
+        let names = self.directory.read_dir()?.flatten().map(|entry| entry.file_name());
+        Ok(names.filter_map(|name| name.to_str()?.parse().ok()).collect())
+    }
+
+    /// The last position that needs each blob. It blocks.
+    pub fn uses(&self) -> io::Result<HashMap<Digest, Position>> {
+        if let Some(uses) = self.uses.lock().clone() {
+            return Ok(uses);
+        }
+        *self.uses.lock() = Some(HashMap::new());
+        let read = |number| {
+            let segment = Segment::open(&self.path(number), number)?;
+            for digest in segment.index.keys() {
+                segment.read(*digest)?.inspect(|batch| self.note_uses(batch));
+            }
+            Ok(())
+        };
+        let read = self.segments().and_then(|all| all.into_iter().try_for_each(read));
+        read.inspect_err(|_| *self.uses.lock() = None)?;
+        Ok(self.uses.lock().clone().unwrap_or_default())
+    }
+
+    /// Frees the files that hold nothing after `horizon`, and forgets the `freed` blobs. It blocks.
+    pub fn trim(&self, horizon: Position, freed: &[Digest]) -> io::Result<()> {
+        if let Some(uses) = self.uses.lock().as_mut() {
+            uses.retain(|digest, last| *last > horizon || !freed.contains(digest));
+        }
+        let first = horizon.plus(1).0 / SEGMENT_POSITIONS;
+        self.open.lock().retain(|segment| segment.number >= first);
+        let mut old = self.segments()?.into_iter().filter(|number| *number < first);
+        old.try_for_each(|number| std::fs::remove_file(self.path(number)))
     }
 
     fn path(&self, number: u64) -> PathBuf {
@@ -99,6 +156,14 @@ impl Batches {
     }
 }
 
+fn stored_blobs(batch: &Batch) -> impl Iterator<Item = (Digest, u64)> {
+    let blobs = batch.transactions.iter().flat_map(|transaction| transaction.blobs());
+    blobs.filter_map(|blob| match *blob {
+        Blob::Stored { digest, bytes } => Some((digest, bytes)),
+        Blob::Inline(_) => None,
+    })
+}
+
 fn prefix(bytes: u32, digest: Digest) -> Vec<u8> {
     let mut prefix = encode(&(FORMAT_VERSION, bytes, digest));
     let checksum = blake3::hash(&prefix);
@@ -126,7 +191,8 @@ impl Segment {
         Ok(Self { number, file, index, end, file_bytes })
     }
 
-    fn append(&mut self, batch: &Batch) -> io::Result<()> {
+    /// Returns its length.
+    fn append(&mut self, batch: &Batch) -> io::Result<u64> {
         let (body, digest) = (encode(batch), batch.header.digest());
         let bytes = u32::try_from(body.len()).map_err(io::Error::other)?;
         let mut entry = prefix(bytes, digest);
@@ -139,7 +205,7 @@ impl Segment {
         self.file_bytes = self.file_bytes.max(self.end + entry.len() as u64);
         self.index.insert(digest, (self.end + PREFIX_BYTES as u64, bytes));
         self.end = end;
-        Ok(())
+        Ok(bytes.into())
     }
 
     /// A damaged batch counts as absent, and is fetched again.

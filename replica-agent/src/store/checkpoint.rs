@@ -2,13 +2,13 @@
 
 use std::{io, path::Path};
 
-use anyhow::{Context, bail};
+use anyhow::bail;
 use borsh::{BorshDeserialize, BorshSerialize};
-use pgbft_frames::Spool;
-use pgbft_protocol::{ClusterId, FORMAT_VERSION, History, Position, encode};
+use pgbft_protocol::{ClusterId, History, Position};
 
-use super::write_durably;
+use super::{Damaged, Milestone, Retention, read_sealed, write_sealed};
 
+const FORMAT: u8 = 2;
 const FILE_NAME: &str = "checkpoint";
 
 /// Names one committed transaction. Each commits together with its mark, in this order.
@@ -29,27 +29,25 @@ pub struct Checkpoint {
     pub history: History,
     /// The last transaction that the server had committed.
     pub mark: Mark,
+    pub retention: Retention,
 }
 
 impl Checkpoint {
+    fn first(cluster: ClusterId) -> Self {
+        let (history, mark, retention) = Default::default();
+        Self { cluster, key: rand::random(), height: 0, history, mark, retention }
+    }
+
     /// Reads the checkpoint in `directory`, or writes the first.
     pub fn open(directory: &Path, cluster: ClusterId) -> anyhow::Result<Self> {
-        let path = directory.join(FILE_NAME);
-        let bytes = match std::fs::read(&path) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                let (history, mark) = Default::default();
-                let first = Self { cluster, key: rand::random(), height: 0, history, mark };
+        let checkpoint = match read_sealed(&directory.join(FILE_NAME), FORMAT)? {
+            Some((FORMAT, body)) => borsh::from_slice(&body)?,
+            Some((_, body)) => Self::deserialize_format_1(&mut &body[..])?,
+            None => {
+                let first = Self::first(cluster);
                 first.write(directory)?;
-                return Ok(first);
+                first
             }
-            read => read.with_context(|| format!("cannot read {}", path.display()))?,
-        };
-        let checked =
-            bytes.split_last_chunk::<32>().filter(|(body, sum)| blake3::hash(body) == **sum);
-        let checkpoint: Self = match checked {
-            Some(([FORMAT_VERSION, body @ ..], _)) => borsh::from_slice(body)?,
-            Some(_) => bail!("{} was written by a newer pgbft; upgrade this one", path.display()),
-            None => bail!("{} is damaged; restore this replica from a backup", path.display()),
         };
         if checkpoint.cluster != cluster {
             bail!("{} belongs to another cluster; give this agent its own", directory.display());
@@ -57,9 +55,26 @@ impl Checkpoint {
         Ok(checkpoint)
     }
 
+    /// Like [`open`](Self::open), but a damaged one counts as none.
+    pub fn salvage(directory: &Path, cluster: ClusterId) -> anyhow::Result<Self> {
+        match Self::open(directory, cluster) {
+            Err(error) if error.is::<Damaged>() => Ok(Self::first(cluster)),
+            opened => opened,
+        }
+    }
+
+    pub fn after_repair(old: &Self, height: u64, history: History, mark: Mark) -> Self {
+        let retention = Retention::from(Milestone { height, position: mark.position });
+        Self { cluster: old.cluster, key: old.key, height, history, mark, retention }
+    }
+
+    fn deserialize_format_1(bytes: &mut &[u8]) -> io::Result<Self> {
+        let (cluster, key, height) = BorshDeserialize::deserialize(bytes)?;
+        let (history, mark) = (History::deserialize_format_1(bytes)?, Mark::deserialize(bytes)?);
+        Ok(Self { cluster, key, height, history, mark, retention: Retention::default() })
+    }
+
     pub fn write(&self, directory: &Path) -> io::Result<()> {
-        let mut bytes = encode(&(FORMAT_VERSION, self));
-        bytes.extend_from_slice(blake3::hash(&bytes).as_bytes());
-        write_durably(&directory.join(FILE_NAME), Spool::Memory(bytes.into()))
+        write_sealed(&directory.join(FILE_NAME), FORMAT, self)
     }
 }

@@ -73,8 +73,7 @@ fn a_damaged_foreign_or_newer_checkpoint_is_refused_and_left_alone() {
     assert_eq!(Checkpoint::open(directory.path(), cluster).unwrap().key, key);
     let path = directory.path().join("checkpoint");
     let good = fs::read(&path).unwrap();
-    let newer =
-        [&[FORMAT_VERSION + 1][..], blake3::hash(&[FORMAT_VERSION + 1]).as_bytes()].concat();
+    let newer = [&[99][..], blake3::hash(&[99]).as_bytes()].concat();
     let cases = [
         (&good[1..], cluster, "damaged"),
         (&good, ClusterId([2; 32]), "another cluster"),
@@ -85,5 +84,43 @@ fn a_damaged_foreign_or_newer_checkpoint_is_refused_and_left_alone() {
         let error = Checkpoint::open(directory.path(), cluster).err().unwrap().to_string();
         assert!(error.contains(cause), "{error}");
         assert_eq!(fs::read(&path).unwrap(), bytes);
+    }
+}
+
+#[test]
+fn a_checkpoint_of_format_1_is_read() {
+    let (directory, cluster) = (tempfile::tempdir().unwrap(), ClusterId([1; 32]));
+    let (roster, empty) = ((Epoch(3), ReplicaId(2), vec![ReplicaId(1)], 7_u64), 0_u32);
+    let (head, mark) = (Head { position: Position(9), digest: Digest([4; 32]) }, (8_u64, 1_u32));
+    let old = (cluster, [5_u8; 32], 40_u64, (roster, empty, head, empty, empty), mark);
+    write_sealed(&directory.path().join("checkpoint"), 1, &old).unwrap();
+    let read = Checkpoint::open(directory.path(), cluster).unwrap();
+    assert_eq!(
+        (read.key, read.height, read.mark),
+        ([5; 32], 40, Mark { position: Position(8), index: 1 })
+    );
+    assert_eq!((read.history.head(), read.history.roster().revision), (head, 7));
+}
+
+#[test]
+fn the_horizon_stays_the_kept_bytes_back_and_below_a_repair() {
+    let mut retention = Retention::default();
+    let mut advance = |height, held| {
+        retention.advance(Milestone { height, position: Position(height) }, 30, 80, held);
+        retention.horizon.height
+    };
+    assert_eq!([1, 2, 3, 4, 5].map(|height| advance(height, None)), [0, 0, 0, 1, 2]);
+    assert_eq!([6, 7, 8].map(|height| advance(height, Some(3))), [3, 3, 3]);
+    assert_eq!(advance(9, None), 6);
+}
+
+#[tokio::test]
+async fn a_file_of_batches_is_freed_once_the_horizon_has_passed_all_of_it() {
+    let directory = tempfile::tempdir().unwrap();
+    let batches = Batches::open(directory.path()).unwrap();
+    batches.put(batch(1), false).await.unwrap();
+    for (horizon, kept) in [(4094, true), (4095, false)] {
+        batches.trim(Position(horizon), &[]).unwrap();
+        assert_eq!(holds(&batches, 1).await, kept);
     }
 }

@@ -1,0 +1,94 @@
+//! `pgbft audit`: whether a local cluster's replicas hold the same.
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use pgbft_agent::audit::{Difference, Finding, Report, Sample};
+use serde_json::{Value, json};
+
+use crate::{dev::DirectoryOption, files};
+
+#[derive(clap::Args)]
+pub struct Options {
+    #[command(flatten)]
+    directory: DirectoryOption,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub async fn run(options: Options) -> Result<ExitCode> {
+    let directory = options.directory.resolve()?;
+    directory.running()?;
+    let cluster = files::read_cluster(&directory.cluster_file())?.into();
+    let key = files::read_key(&directory.proxy_key())?;
+    let report = pgbft_agent::audit::audit(&cluster, &key, &directory.proxy(), true).await?;
+    if options.json {
+        say!("{}", as_json(&report));
+    } else {
+        print(&report);
+    }
+    Ok(if report.all_agree() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+/// Names and rows are users' or a faulty replica's, and must not drive the terminal.
+pub fn printable(text: &str) -> String {
+    let show = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.into() };
+    text.chars().map(show).collect()
+}
+
+fn print(report: &Report) {
+    match report.position {
+        Some(position) if report.all_agree() => {
+            return say!("All {} replicas agree at position {position}.", report.replicas.len());
+        }
+        Some(position) => say!("At position {position}:\n"),
+        None => say!("Too few replicas could be compared.\n"),
+    }
+    for (id, finding) in &report.replicas {
+        match finding {
+            Finding::Agrees => say!("Replica {id} agrees."),
+            Finding::Unknown(reason) => {
+                say!("Replica {id} was not compared: {}.", printable(reason))
+            }
+            Finding::Differs(differences) => {
+                say!("Replica {id} differs. Mend it with \"pgbft repair --replica {id}\".");
+                differences.iter().for_each(print_difference);
+            }
+        }
+    }
+}
+
+fn print_difference(Difference { database, kind, name, note, missing, extra, .. }: &Difference) {
+    let name = name.as_ref().map(|name| format!(" {name}")).unwrap_or_default();
+    let subject = match database {
+        Some(database) => format!("{kind}{name} in database \"{database}\""),
+        None => "roles and databases".into(),
+    };
+    let counts = format!("{} extra, {} missing", extra.count, missing.count);
+    say!("  {}: {}", printable(&subject), note.unwrap_or(&counts));
+    for (label, sample) in [("extra  ", extra), ("missing", missing)] {
+        sample.examples.iter().for_each(|example| say!("    {label} {}", printable(example)));
+    }
+}
+
+fn as_json(report: &Report) -> Value {
+    let sample = |sample: &Sample| json!({ "count": sample.count, "examples": sample.examples });
+    let difference = |it: &Difference| {
+        json!({
+            "database": it.database, "kind": it.kind, "name": it.name, "note": it.note,
+            "extra": sample(&it.extra), "missing": sample(&it.missing),
+        })
+    };
+    let replica = |(id, finding): (_, &Finding)| {
+        let (result, reason, differences) = match finding {
+            Finding::Agrees => ("agrees", None, &[][..]),
+            Finding::Differs(differences) => ("differs", None, &differences[..]),
+            Finding::Unknown(reason) => ("unknown", Some(reason), &[][..]),
+        };
+        let differences: Vec<_> = differences.iter().map(difference).collect();
+        json!({ "id": id, "result": result, "reason": reason, "differences": differences })
+    };
+    let replicas: Vec<_> = report.replicas.iter().map(replica).collect();
+    json!({ "position": report.position, "agree": report.all_agree(), "replicas": replicas })
+}

@@ -1,0 +1,128 @@
+//! `pgbft repair`: has one replica of a local cluster copy the others' state, and follows that.
+
+use std::{
+    path::Path,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use indicatif::{ProgressBar, ProgressStyle};
+use pgbft_agent::repair::{self, Progress};
+use pgbft_protocol::{Cluster, ReplicaId, View};
+use pgbft_transport::{Endpoint, Links};
+use tokio::time::sleep;
+
+use crate::{
+    audit::printable,
+    dev::{Directory, DirectoryOption},
+    files,
+};
+
+const POLL: Duration = Duration::from_millis(50);
+/// A new server may have to be made first.
+const START_TIME_MAX: Duration = Duration::from_secs(120);
+/// How long a repaired replica may stay down.
+const RETURN_TIME_MAX: Duration = Duration::from_secs(30);
+
+#[derive(clap::Args)]
+pub struct Options {
+    #[command(flatten)]
+    directory: DirectoryOption,
+    /// The replica to bring back to the state that the others agree on
+    #[arg(long, value_name = "ID")]
+    replica: u16,
+}
+
+pub async fn run(options: Options) -> Result<()> {
+    let (directory, id) = (options.directory.resolve()?, ReplicaId(options.replica));
+    directory.running()?;
+    let cluster = files::read_cluster(&directory.cluster_file())?;
+    let last = cluster.replicas.len() - 1;
+    ensure!(cluster.replica(id).is_some(), "there is no replica {id}; the ids are 0 to {last}");
+    files::read_key(&directory.replica_key(id))
+        .context("a repair cannot replace a replica's key")?;
+    let state = directory.agent_state(id);
+    files::create_private_directory(&state)?;
+    repair::request(&state).with_context(|| format!("cannot write in {state:?}"))?;
+    files::write_private(&directory.revival(id), "")?;
+
+    let log = directory.log(&format!("agent-{id}"));
+    let progress = follow(&directory, &state).await;
+    let progress = progress.with_context(|| format!("replica {id}, whose log is {log:?}"))?;
+    for note in &progress.notes {
+        say!("{}", printable(note));
+    }
+    if let Some(backup) = &progress.backup {
+        say!("What was overwritten is in {backup}");
+    }
+    rejoin(&directory, cluster, id).await.with_context(|| format!("see {log:?}"))?;
+    say!("Replica {id} is repaired.");
+    Ok(())
+}
+
+async fn follow(directory: &Directory, state: &Path) -> Result<Progress> {
+    let style = ProgressStyle::with_template("{bar:30} {percent:>3}% {elapsed:>3}  {wide_msg}")?;
+    let (bar, mut heard) = (ProgressBar::new(1).with_style(style), Instant::now());
+    let mut doing = String::new();
+    let result = loop {
+        sleep(POLL).await;
+        let Some(progress) = Progress::read(state) else {
+            ensure!(heard.elapsed() < START_TIME_MAX, "its agent has not begun the repair");
+            continue;
+        };
+        if progress.doing != doing {
+            (doing, heard) = (progress.doing.clone(), Instant::now());
+            bar.set_message(printable(&doing));
+            if bar.is_hidden() {
+                let percent = 100 * progress.done_bytes / progress.total_bytes.max(1);
+                complain!("{percent:>3}% {}", printable(&doing));
+            }
+        }
+        bar.set_length(progress.total_bytes.max(1));
+        bar.set_position(progress.done_bytes);
+        match (&progress.failure, progress.ended) {
+            (None, true) => break Ok(progress),
+            (None, false) => directory.running().map(drop)?,
+            (Some(failure), ended) => {
+                let state = if ended { "nothing was changed" } else { "the agent keeps trying" };
+                break Err(anyhow::anyhow!("{}; {state}", printable(failure)));
+            }
+        }
+        let waits_for_server = progress.total_bytes == 0 && heard.elapsed() > START_TIME_MAX;
+        ensure!(!waits_for_server || !doing.contains("PostgreSQL"), "its server does not start");
+    };
+    bar.finish_and_clear();
+    result
+}
+
+/// Waits until the replica has caught up. If it was fenced, it must pass an audit too.
+async fn rejoin(directory: &Directory, cluster: Cluster, id: ReplicaId) -> Result<()> {
+    let (cluster, key) = (std::sync::Arc::new(cluster), files::read_key(&directory.proxy_key())?);
+    let links = Links::start(&Endpoint::new(cluster.clone(), &key)?, &cluster, None);
+    let (views, mut moved) = (links.views(), (None, Instant::now()));
+    let own = || -> Option<View> { views.borrow()[id.index()].clone() };
+    while own().is_none_or(|view| view.catching_up) {
+        let position = own().map(|view| view.position);
+        if position != moved.0 {
+            moved = (position, Instant::now());
+        }
+        ensure!(
+            moved.1.elapsed() < RETURN_TIME_MAX,
+            "replica {id} is mended, but does not catch up"
+        );
+        sleep(POLL).await;
+    }
+    if own().is_some_and(|view| view.roster.doubts(id)) {
+        complain!("auditing, to lift the fence");
+        let report = pgbft_agent::audit::audit(&cluster, &key, &directory.proxy(), false).await?;
+        let fenced = |view: &&View| view.roster.fenced.contains(&id);
+        if views.borrow().iter().flatten().filter(fenced).count() > cluster.faults() {
+            let agrees =
+                matches!(report.replicas.get(&id), Some(pgbft_agent::audit::Finding::Agrees));
+            let why =
+                if agrees { "until n-f replicas agree in an audit" } else { "as it still differs" };
+            bail!("replica {id} stays fenced {why}; run \"pgbft audit\"");
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,50 @@
+-- What a plain dump does not bring back exactly.
+RESET search_path;
+CREATE TYPE mood AS ENUM ('glad', 'sad');
+ALTER TYPE mood ADD VALUE 'calm' BEFORE 'sad';
+CREATE TABLE odd (
+    gone int,
+    id int PRIMARY KEY CHECK (id BETWEEN 1 AND 9 AND id <> 5),
+    state varchar(9) CHECK (state IN ('open', 'shut')),
+    grid int[][],
+    old_name mood UNIQUE
+);
+INSERT INTO odd VALUES (0, 1, 'open', '{{1}}', 'calm');
+ALTER TABLE odd DROP gone, ADD added int DEFAULT 7;
+ALTER TABLE odd RENAME old_name TO mood;
+GRANT SELECT ON odd TO visitor;
+REVOKE SELECT ON odd FROM visitor;
+CREATE POLICY both_roles ON odd TO visitor, keeper USING (true);
+CREATE VIEW renamed AS SELECT 'a' AS letter UNION SELECT 'b';
+CREATE MATERIALIZED VIEW grouped AS SELECT id, state FROM odd GROUP BY id;
+
+CREATE TABLE ancestor (first int);
+CREATE TABLE heir (own text) INHERITS (ancestor);
+ALTER TABLE ancestor ADD last int;
+INSERT INTO heir VALUES (1, 'own', 2);
+
+-- Neither may run as a superuser, and the second needs the search path.
+CREATE FUNCTION modest(int) RETURNS int LANGUAGE plpgsql IMMUTABLE AS $$
+BEGIN
+    ASSERT current_setting('application_name') <> 'pgbft agent' OR current_user <> 'postgres';
+    RETURN $1;
+END $$;
+CREATE FUNCTION relying(int) RETURNS int LANGUAGE plpgsql IMMUTABLE AS 'BEGIN RETURN modest($1); END';
+CREATE TABLE "it's
+a ""table""" (n int, g int GENERATED ALWAYS AS (n + modest(1)) STORED);
+CREATE INDEX ON "it's
+a ""table""" (relying(n));
+INSERT INTO "it's
+a ""table""" VALUES (1), (1);
+ALTER FUNCTION modest OWNER TO keeper;
+ALTER TABLE "it's
+a ""table""" OWNER TO keeper;
+
+CREATE ROLE "Mixed Case" LOGIN PASSWORD 'secret' VALID UNTIL '2100-01-01' IN ROLE keeper;
+COMMENT ON ROLE keeper IS E'line\nand\ttab';
+ALTER ROLE keeper SET work_mem = '5MB';
+GRANT SET ON PARAMETER log_min_messages TO keeper;
+CREATE DATABASE "host=elsewhere" OWNER keeper;
+REVOKE CONNECT ON DATABASE "host=elsewhere" FROM PUBLIC;
+ALTER DATABASE "host=elsewhere" SET DateStyle = 'German';
+ALTER DATABASE "host=elsewhere" SET default_transaction_read_only = on;

@@ -1,0 +1,167 @@
+//! One database in one snapshot, read part by part.
+
+use std::{io, pin::pin, sync::Arc};
+
+use futures::TryStreamExt;
+use pgbft_frames::{Spool, SpoolWriter};
+use pgbft_protocol::{Damage, DamageKind, Part, Summary};
+
+use super::{Aliases, Definitions};
+use crate::site::{Site, Superuser};
+
+const BEGIN: &str = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY;
+    SET LOCAL lock_timeout = '30s'; SET LOCAL work_mem = '32MB'";
+/// Returning here frees a table's lock, and undoes whatever a user's function has set.
+const SAVEPOINT: &str = "SAVEPOINT survey";
+const RETURN: &str = "ROLLBACK TO survey";
+
+pub struct Reader {
+    site: Arc<Site>,
+    database: String,
+    client: Superuser,
+    snapshot: String,
+}
+
+/// Whether the server says that its own files are damaged or missing.
+pub fn is_corruption(error: &anyhow::Error) -> bool {
+    let code = error.downcast_ref().and_then(tokio_postgres::Error::code);
+    code.is_some_and(|code| ["XX001", "XX002", "58P01", "58030"].contains(&code.code()))
+}
+
+impl Reader {
+    pub async fn open(site: &Arc<Site>, database: &str) -> anyhow::Result<Self> {
+        let client = site.connect(database).await?;
+        client.batch_execute(BEGIN).await?;
+        let snapshot = client.texts("SELECT pg_export_snapshot()").await?.concat();
+        client.batch_execute(SAVEPOINT).await?;
+        Ok(Self { site: site.clone(), database: database.into(), client, snapshot })
+    }
+
+    /// Frees the locks of `work` once it is done.
+    async fn apart<T, E: Into<anyhow::Error>>(
+        &self,
+        work: impl Future<Output = Result<T, E>>,
+    ) -> anyhow::Result<T> {
+        let result = work.await.map_err(Into::into);
+        self.client.batch_execute(RETURN).await?;
+        result
+    }
+
+    async fn texts(&self, sql: &str) -> anyhow::Result<Vec<String>> {
+        self.apart(self.client.texts(sql)).await
+    }
+
+    /// The databases of the server that take connections.
+    pub async fn databases(&self) -> anyhow::Result<Vec<String>> {
+        self.texts(
+            "SELECT datname::text FROM pg_database WHERE datallowconn AND datconnlimit <> -2",
+        )
+        .await
+    }
+
+    pub async fn parts(&self) -> anyhow::Result<Vec<Part>> {
+        let database = || self.database.clone();
+        let mut parts = vec![Part::Definitions { database: database() }];
+        if self.has_layer().await? {
+            let tables = self.texts(include_str!("../../sql/survey/tables.sql")).await?;
+            parts.push(Part::Sequences { database: database() });
+            parts
+                .extend(tables.into_iter().map(|table| Part::Rows { database: database(), table }));
+        }
+        Ok(parts)
+    }
+
+    async fn has_layer(&self) -> anyhow::Result<bool> {
+        let sql = "SELECT '' WHERE to_regproc('pg_bft.rows_of') IS NOT NULL";
+        Ok(!self.texts(sql).await?.is_empty())
+    }
+
+    pub async fn definitions(&self) -> anyhow::Result<Definitions> {
+        let mut definitions = Definitions::dump(&self.site, &self.database, &self.snapshot).await?;
+        Aliases::read(&self.site.config.directory)?.resolve(&self.database, &mut definitions);
+        definitions.0.extend(self.texts(include_str!("../../sql/survey/definitions.sql")).await?);
+        Ok(definitions)
+    }
+
+    pub async fn summary(&self, part: &Part) -> anyhow::Result<Summary> {
+        self.read(part, |_| Ok(())).await
+    }
+
+    pub async fn content(&self, part: &Part) -> anyhow::Result<Spool> {
+        let mut content = SpoolWriter::new(self.site.spool_directory());
+        self.read(part, |bytes| content.write(bytes)).await?;
+        Ok(content.finish()?)
+    }
+
+    async fn read(
+        &self,
+        part: &Part,
+        mut sink: impl FnMut(&[u8]) -> io::Result<()>,
+    ) -> anyhow::Result<Summary> {
+        let (mut hasher, mut essence) = (blake3::Hasher::new(), None);
+        let mut sink = |bytes: &[u8]| {
+            hasher.update(bytes);
+            sink(bytes)
+        };
+        let lines = async |sql| {
+            anyhow::Ok(
+                self.texts(sql).await?.into_iter().map(|line| line + "\n").collect::<String>(),
+            )
+        };
+        match part {
+            Part::Server => {
+                sink(lines(include_str!("../../sql/survey/server.sql")).await?.as_bytes())?
+            }
+            Part::Sequences { .. } => {
+                sink(lines(include_str!("../../sql/survey/sequences.sql")).await?.as_bytes())?;
+            }
+            Part::Definitions { .. } => {
+                let definitions = self.definitions().await?;
+                essence = Some(definitions.essence());
+                sink(definitions.content().as_bytes())?;
+            }
+            Part::Rows { table, .. } => self.apart(self.rows(table, sink)).await?,
+        }
+        let digest = hasher.finalize().into();
+        Ok(Summary { bytes: hasher.count(), digest, essence: essence.unwrap_or(digest) })
+    }
+
+    async fn rows(
+        &self,
+        table: &str,
+        mut sink: impl FnMut(&[u8]) -> io::Result<()>,
+    ) -> anyhow::Result<()> {
+        let oid = self.client.query_one("SELECT $1::text::regclass::oid", &[&table]).await?;
+        let sql = format!(
+            r#"COPY (SELECT r COLLATE "C" FROM pg_bft.rows_of({}::oid) r ORDER BY 1) TO STDOUT"#,
+            oid.try_get::<_, u32>(0)?
+        );
+        let mut rows = pin!(self.client.copy_out(&sql).await?);
+        while let Some(row) = rows.try_next().await? {
+            sink(&row)?;
+        }
+        Ok(self.client.batch_execute("SELECT pg_bft.check_snapshot()").await?)
+    }
+
+    pub async fn damage(&self) -> anyhow::Result<Vec<Damage>> {
+        if !self.has_layer().await? {
+            return Ok(Vec::new());
+        }
+        let damage = |kind, name| Damage { database: self.database.clone(), kind, name };
+        let lagging = self.texts(include_str!("../../sql/survey/lagging.sql")).await?;
+        let mut found: Vec<_> =
+            lagging.into_iter().map(|name| damage(DamageKind::Sequence, name)).collect();
+        for index in self.texts(include_str!("../../sql/survey/indexes.sql")).await? {
+            let check = async {
+                let sql = "SELECT pg_bft.check_index($1::text::regclass, true)";
+                let checked = self.client.execute(sql, &[&index]).await;
+                checked.map(drop)
+            };
+            match self.apart(check).await {
+                Err(error) if is_corruption(&error) => found.push(damage(DamageKind::Index, index)),
+                checked => checked?,
+            }
+        }
+        Ok(found)
+    }
+}
