@@ -1,12 +1,10 @@
 //! `pgbft repair`: has one replica of a local cluster copy the others' state, and follows that.
 
-use std::{
-    path::Path,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
+use nix::{sys::signal::kill, unistd::Pid};
 use pgbft_agent::repair::{self, Progress};
 use pgbft_protocol::{Cluster, ReplicaId, View};
 use pgbft_transport::{Endpoint, Links};
@@ -21,7 +19,7 @@ use crate::{
 const POLL: Duration = Duration::from_millis(50);
 /// A new server may have to be made first.
 const START_TIME_MAX: Duration = Duration::from_secs(120);
-/// How long a repaired replica may stay down.
+/// How long the agent may be gone, or stand still once it is repaired.
 const RETURN_TIME_MAX: Duration = Duration::from_secs(30);
 
 #[derive(clap::Args)]
@@ -47,7 +45,7 @@ pub async fn run(options: Options) -> Result<()> {
     files::write_private(&directory.revival(id), "")?;
 
     let log = directory.log(&format!("agent-{id}"));
-    let progress = follow(&directory, &state).await;
+    let progress = follow(&directory, id).await;
     let progress = progress.with_context(|| format!("replica {id}, whose log is {log:?}"))?;
     for note in &progress.notes {
         say!("{}", printable(note));
@@ -60,13 +58,22 @@ pub async fn run(options: Options) -> Result<()> {
     Ok(())
 }
 
-async fn follow(directory: &Directory, state: &Path) -> Result<Progress> {
+fn agent_runs(directory: &Directory, id: ReplicaId) -> Result<bool> {
+    let agent = directory.running()?.replicas.get(id.index()).map(|replica| replica.agent_pid);
+    Ok(agent.is_some_and(|pid| kill(Pid::from_raw(pid.cast_signed()), None).is_ok()))
+}
+
+async fn follow(directory: &Directory, id: ReplicaId) -> Result<Progress> {
     let style = ProgressStyle::with_template("{bar:30} {percent:>3}% {elapsed:>3}  {wide_msg}")?;
     let (bar, mut heard) = (ProgressBar::new(1).with_style(style), Instant::now());
-    let mut doing = String::new();
+    let (mut doing, mut alive) = (String::new(), Instant::now());
     let result = loop {
         sleep(POLL).await;
-        let Some(progress) = Progress::read(state) else {
+        if agent_runs(directory, id)? {
+            alive = Instant::now();
+        }
+        ensure!(alive.elapsed() < RETURN_TIME_MAX, "its agent has stopped");
+        let Some(progress) = Progress::read(&directory.agent_state(id)) else {
             ensure!(heard.elapsed() < START_TIME_MAX, "its agent has not begun the repair");
             continue;
         };
@@ -82,7 +89,7 @@ async fn follow(directory: &Directory, state: &Path) -> Result<Progress> {
         bar.set_position(progress.done_bytes);
         match (&progress.failure, progress.ended) {
             (None, true) => break Ok(progress),
-            (None, false) => directory.running().map(drop)?,
+            (None, false) => {}
             (Some(failure), ended) => {
                 let state = if ended { "nothing was changed" } else { "the agent keeps trying" };
                 break Err(anyhow::anyhow!("{}; {state}", printable(failure)));

@@ -1,11 +1,17 @@
 -- What an audit and a repair call. Their queries are in survey/ and repair/.
 
--- The planner may run the users' functions in an index, so this does not run as a superuser.
+-- A table's row images. A reference to a dropped object would print as an OID, and is given as none.
+-- It does not run as a superuser, in case an index has come since survey/unindexed.sql ran.
 CREATE OR REPLACE FUNCTION pg_bft.rows_of(target regclass) RETURNS SETOF text
-LANGUAGE plpgsql SECURITY DEFINER
+LANGUAGE plpgsql SECURITY DEFINER SET standard_conforming_strings = on
 SET constraint_exclusion = off SET enable_indexonlyscan = off SET enable_seqscan = on AS $$
 BEGIN
-  RETURN QUERY EXECUTE format('SELECT textin(record_out(t.*)) FROM ONLY %s t', target);
+  RETURN QUERY EXECUTE format('SELECT textin(record_out(ROW(%s))) FROM ONLY %s t', (
+    SELECT string_agg(format(CASE WHEN y.oid < 16384 AND typname ~ '^_?reg'
+      THEN $r$regexp_replace(t.%I::text, '(?<![^{,])[0-9]+(?![^,}])', '-', 'g')$r$ ELSE 't.%I' END,
+      attname), ', ' ORDER BY attnum)
+    FROM pg_attribute JOIN pg_type y ON y.oid = atttypid WHERE attrelid = target AND attnum > 0
+  ), target);
 END $$;
 CALL pg_bft.pin_formats('pg_bft.rows_of(regclass)');
 ALTER FUNCTION pg_bft.rows_of OWNER TO pg_bft_apply;

@@ -16,7 +16,7 @@ use crate::{
 
 /// Always exists, so server-wide work is done there.
 pub const HOME: &str = "postgres";
-pub const SYNC: &str =
+const SYNC: &str =
     "SET LOCAL synchronous_commit = on; SELECT pg_logical_emit_message(true, 'pgbft', '')";
 
 pub struct Database {

@@ -62,7 +62,13 @@ impl Superuser {
 
 fn options() -> String {
     let option = |(name, value): &(&str, &str)| format!("-c {name}={} ", value.replace(' ', "\\ "));
-    ADMIN_OPTIONS.iter().chain(&FORMATS).map(option).collect()
+    // No log stands behind what a repair writes.
+    ADMIN_OPTIONS
+        .iter()
+        .chain(&FORMATS)
+        .chain(&[("synchronous_commit", "on")])
+        .map(option)
+        .collect()
 }
 
 impl Site {

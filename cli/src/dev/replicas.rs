@@ -123,12 +123,12 @@ impl<'a> Replicas<'a> {
             let server = match start().await {
                 Ok(server) => server,
                 Err(error) => {
-                    let aside = data.with_extension("damaged");
+                    let now = pgbft_protocol::Clock::of(std::time::SystemTime::now());
+                    let aside = data.with_extension(format!("damaged-{now}"));
                     complain!(
                         "{error:#}; replica {id} gets a new server, and the old data goes to {aside:?}"
                     );
                     if data.exists() {
-                        let _ = std::fs::remove_dir_all(&aside);
                         std::fs::rename(&data, &aside)?;
                     }
                     let (new, log) = (std::slice::from_ref(&data), directory.log("initdb"));

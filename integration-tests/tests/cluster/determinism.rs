@@ -17,6 +17,7 @@ async fn nondeterministic_sql_leaves_the_replicas_identical() {
     assert_eq!(cluster.states().await, ["healthy"; 4]);
     a_replica_whose_routines_run_other_ddl_follows_the_rest(&cluster).await;
     cluster.assert_identical().await;
+    a_statement_that_outvotes_every_coordinator_is_refused(&cluster).await;
 }
 
 async fn chance_and_clocks_work_wherever_they_are(cluster: &Cluster) {
@@ -53,6 +54,17 @@ async fn chance_and_clocks_work_wherever_they_are(cluster: &Cluster) {
 
     let built = "DO $$BEGIN EXECUTE 'INSERT INTO copied VALUES (CURRENT_' || 'TIMESTAMP)'; END$$";
     assert!(fails(&client, built, "0A000").await.hint().is_some());
+}
+
+async fn a_statement_that_outvotes_every_coordinator_is_refused(cluster: &Cluster) {
+    let client = cluster.connect().await;
+    let function =
+        "CREATE FUNCTION role() RETURNS bool LANGUAGE sql AS 'SELECT pg_bft.in_mode(''1'')'";
+    rows(&client, &format!("{function}; CREATE TABLE roles (coordinates bool)")).await;
+    let epoch = async || cluster.status().await.epoch.unwrap();
+    let before = epoch().await;
+    fails(&client, "INSERT INTO roles SELECT role()", "0A000").await;
+    assert!(epoch().await <= before + 2);
 }
 
 async fn a_sequence_runs_out(cluster: &Cluster) {

@@ -14,6 +14,7 @@ const LATER_CHANGES: &str = r#"
     ALTER TABLE odd RENAME state TO status;
     ALTER TYPE mood RENAME VALUE 'calm' TO 'still';
     INSERT INTO heir VALUES (3, 'own', 4);
+    SET ROLE keeper; DROP EXTENSION ltree; RESET ROLE;
     INSERT INTO library.members (name) VALUES ('After')"#;
 const NOTES: &str = "CREATE TABLE notes (id serial PRIMARY KEY, note text);
     INSERT INTO notes (note) SELECT 'note ' || n FROM generate_series(1, 100) n";
@@ -60,6 +61,12 @@ fn overwritten(cluster: &Cluster, replica: usize) -> String {
 #[tokio::test]
 async fn an_audit_names_what_differs_and_a_repair_mends_it() {
     let mut cluster = with_library().await;
+    // Each replica prints a reference to a dropped table as an OID of its own, until it is replaced.
+    cluster.tamper(1, "UPDATE folded SET source = 4000000 WHERE source::text ~ '^[0-9]'").await;
+    cluster.assert_audit_passes().await;
+    for replica in 0..4 {
+        cluster.tamper(replica, "UPDATE folded SET source = 0 WHERE source::text ~ '^[0-9]'").await;
+    }
     let before = cluster.assert_identical().await;
 
     let rows = "UPDATE library.books SET price = 666 WHERE id = 15;
@@ -241,7 +248,14 @@ async fn a_damaged_file_or_a_full_disk_stops_one_replica_until_it_is_repaired() 
     }
     assert_well(&mut cluster).await;
 
-    let mut command = cluster.command("repair");
-    command.arg("--replica=4");
-    assert!(run(command, b"").await.failure().contains("the ids are 0 to 3"));
+    cluster.proxy().rows("ALTER DATABASE template1 ALLOW_CONNECTIONS false").await;
+    for (replica, words) in
+        [("4", "the ids are 0 to 3"), ("3", "open or drop it; nothing was changed")]
+    {
+        let mut command = cluster.command("repair");
+        command.args(["--replica", replica]);
+        let error = run(command, b"").await.failure();
+        assert!(error.contains(words), "{error}");
+    }
+    cluster.wait_until_serving().await;
 }

@@ -76,6 +76,7 @@ pub async fn serve(replicas: Arc<Replicas>, clients: Arc<Clients>, mut client: C
         journal: None,
         copies: VecDeque::new(),
         attempts: 0,
+        outvoted: 0,
         rejections: 0,
         owed: Owed::default(),
         skipping: false,
@@ -152,6 +153,8 @@ struct Session {
     copies: VecDeque<Spool>,
     /// How often the open transaction has been rejected.
     attempts: u32,
+    /// In how many of those the coordinator was outvoted.
+    outvoted: usize,
     /// How often the client has been told of a rejection since its last commit.
     rejections: u32,
     owed: Owed,
@@ -386,6 +389,12 @@ impl Session {
         self.attempts += 1;
         tracing::debug!(?failure, attempts = self.attempts, "a transaction was rejected");
 
+        // More than f coordinators cannot all be faulty, so then the statement is to blame.
+        self.outvoted += usize::from(failure == Failure::Outvoted);
+        let failure = match self.outvoted > self.replicas.cluster.faults() {
+            true => Failure::Nondeterministic { table: None },
+            false => failure,
+        };
         let attempts_max = if failure == Failure::Overtaken && !blameless {
             ATTEMPTS_OVERTAKEN_MAX
         } else {

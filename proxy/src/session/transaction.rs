@@ -353,7 +353,7 @@ impl Session {
 
     /// Forgets the transaction, and rolls it back on the coordinator if it is still open there.
     pub(super) fn finish(&mut self, committed: bool) {
-        self.attempts = 0;
+        (self.attempts, self.outvoted) = (0, 0);
         self.copies.clear();
         let Some(transaction) = self.transaction.take() else { return };
         self.settle_channels(committed.then_some(transaction.channels));

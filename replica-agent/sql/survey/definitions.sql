@@ -3,6 +3,9 @@
 WITH relations AS (
   SELECT * FROM pg_class WHERE oid >= 16384 AND relpersistence <> 't'
     AND relnamespace::regnamespace::text !~ '^pg_'
+), enums AS (
+  SELECT e.* FROM pg_enum e JOIN pg_type t ON t.oid = enumtypid
+  WHERE typnamespace::regnamespace::text !~ '^pg_'
 ), columns AS (
   SELECT a.*, relkind, format('WHERE attrelid = %L::regclass AND attnum = %s',
     attrelid::regclass, attnum) AS which
@@ -31,6 +34,17 @@ SELECT CASE WHEN vary THEN '/* varies */ ' ELSE '' END || statement COLLATE "C" 
     tgenabled, tgrelid::regclass, conname, tgfoid)
   FROM pg_trigger JOIN pg_constraint c ON c.oid = tgconstraint JOIN relations r ON r.oid = tgrelid
   WHERE tgisinternal AND tgenabled <> 'O'
+  UNION ALL
+  SELECT false, concat('-- the order of ', jsonb_build_object(enumtypid::regtype::text,
+    array_agg(enumlabel ORDER BY enumsortorder)))
+  FROM enums GROUP BY enumtypid
+  UNION ALL
+  SELECT false, format('WITH e AS (UPDATE pg_extension SET extowner = %L::regrole, '
+    'extconfig = %L::regclass[], extcondition = %L WHERE extname = %L RETURNING tableoid, *) '
+    'INSERT INTO pg_shdepend SELECT d.oid, e.tableoid, e.oid, 0, 1260, extowner, ''o'' '
+    'FROM e, pg_database d WHERE datname = current_database() AND extowner <> 10',
+    extowner::regrole, extconfig::regclass[], extcondition, extname)
+  FROM pg_extension WHERE extowner <> 10 OR extconfig IS NOT NULL
 
   UNION ALL
   SELECT true, format('UPDATE pg_attribute SET attndims = %s %s', attndims, which)
@@ -50,8 +64,7 @@ SELECT CASE WHEN vary THEN '/* varies */ ' ELSE '' END || statement COLLATE "C" 
   SELECT true, format('UPDATE pg_enum SET enumsortorder = enumsortorder + 1e6 WHERE enumtypid = %1$L::regtype; '
     'UPDATE pg_enum SET enumsortorder = (%2$L::float4[])[enumsortorder - 1e6] WHERE enumtypid = %1$L::regtype',
     enumtypid::regtype, array_agg(enumsortorder ORDER BY enumsortorder))
-  FROM pg_enum JOIN pg_type t ON t.oid = enumtypid WHERE typnamespace::regnamespace::text !~ '^pg_'
-  GROUP BY enumtypid HAVING min(enumsortorder) <> 1 OR max(enumsortorder) <> count(*)
+  FROM enums GROUP BY enumtypid HAVING min(enumsortorder) <> 1 OR max(enumsortorder) <> count(*)
   UNION ALL
   SELECT true, format('UPDATE pg_attribute SET attacl = %L %s', attacl, which)
   FROM columns WHERE attacl IS NOT NULL

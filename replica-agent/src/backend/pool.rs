@@ -38,13 +38,15 @@ const CANCELS_MAX: usize = 16;
 const CANCEL_INTERVAL: Duration = Duration::from_millis(250);
 
 /// A database's owner can change its defaults, so the agent's own connections state theirs.
-pub const ADMIN_OPTIONS: [(&str, &str); 11] = [
+pub const ADMIN_OPTIONS: [(&str, &str); 13] = [
     ("application_name", "pgbft agent"),
     ("client_encoding", "UTF8"),
     ("default_transaction_isolation", "read committed"),
     ("default_transaction_read_only", "off"),
+    ("exit_on_error", "off"),
     ("idle_in_transaction_session_timeout", "0"),
     ("idle_session_timeout", "0"),
+    ("local_preload_libraries", ""),
     ("lock_timeout", "0"),
     ("role", "none"),
     ("search_path", "pg_catalog"),

@@ -9,11 +9,12 @@ use crate::{
     survey::{Reader, lines},
 };
 
-/// Whether making the database anew would fail for the same reason.
-fn is_external(error: &anyhow::Error) -> bool {
+/// Whether making the database anew would fail for the same reason. A server that hangs up
+/// `again` and again may be crashing on a damaged page.
+fn is_external(error: &anyhow::Error, again: bool) -> bool {
     let passing = |error: &tokio_postgres::Error| match error.code() {
         Some(code) => ["53", "57"].iter().any(|class| code.code().starts_with(class)),
-        None => true,
+        None => !again,
     };
     error.is::<Unfetched>()
         || error.is::<std::io::Error>()
@@ -26,7 +27,7 @@ impl Repair<'_> {
         let done = self.tracker.done();
         match self.try_to_mend(database).await {
             Ok(()) => Ok(true),
-            Err(error) if is_external(&error) => Err(error),
+            Err(error) if is_external(&error, self.tracker.has_failed_repeatedly()) => Err(error),
             Err(error) => {
                 tracing::info!(?database, "a database cannot be mended in place: {error:#}");
                 self.tracker.return_to(done);

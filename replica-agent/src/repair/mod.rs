@@ -22,7 +22,7 @@ use tokio::time::sleep;
 use self::{backup::Backup, progress::Tracker};
 use crate::{
     agent::log_config,
-    database::{HOME, SYNC},
+    database::HOME,
     install,
     site::{Site, Superuser},
     store::{Checkpoint, Mark},
@@ -35,6 +35,7 @@ const RETRY_PAUSE: Duration = Duration::from_secs(1);
 /// For work on the home database itself.
 const OTHER_HOME: &str = "template1";
 const TEMPLATE: &str = "template0";
+const DATABASES: &str = include_str!("../../sql/repair/databases.sql");
 
 /// The peers did not supply something, which says nothing about this replica's server.
 #[derive(Debug, thiserror::Error)]
@@ -93,7 +94,12 @@ async fn attempt(
     ensure!(height >= old.height, "the other replicas are behind this one");
     let mut wanted = BTreeMap::new();
     for part in inquiry.parts() {
-        let vouched = inquiry.vouched(&part, |summary| *summary);
+        // Without the very bytes, definitions can be checked though not copied.
+        let essence =
+            |summary: &Summary| Summary { essence: summary.essence, ..Summary::default() };
+        let vouched = inquiry.vouched(&part, |summary| *summary).or_else(|| {
+            inquiry.vouched(&part, essence).filter(|_| matches!(part, Part::Definitions { .. }))
+        });
         let vouched =
             vouched.with_context(|| format!("too few other replicas agree on {part:?}"))?;
         wanted.extend(vouched.map(|summary| (part, summary)));
@@ -106,7 +112,6 @@ async fn attempt(
     let home = site.connect(HOME).await?;
     let (position, index) = (mark.position.0.cast_signed(), mark.index.cast_signed());
     home.execute("INSERT INTO pg_bft.marks VALUES ($1, $2)", &[&position, &index]).await?;
-    home.batch_execute(SYNC).await?;
 
     let log = log_config(config, me, height);
     if pgbft_ordering::simplex::is_damaged(&log) {
@@ -136,11 +141,22 @@ impl Repair<'_> {
         result
     }
 
+    fn is_surveyed(&self, database: &str) -> bool {
+        self.wanted.contains_key(&Part::Definitions { database: database.into() })
+    }
+
     async fn server(&mut self) -> anyhow::Result<()> {
         let server = lines::text(self.fetch(&Part::Server).await?)?;
-        self.tracker.mark_begun()?;
         self.tracker.begin("roles and databases");
         let client = self.briefed("", &server).await?;
+        for row in client.query(DATABASES, &[]).await? {
+            let (name, wanted): (String, Option<&str>) = (row.try_get(0)?, row.try_get(2)?);
+            ensure!(
+                wanted.is_none() || name == TEMPLATE || self.is_surveyed(&name),
+                "database {name:?} allows no connections, and so cannot be copied; open or drop it"
+            );
+        }
+        self.tracker.mark_begun()?;
         let own = client.texts(include_str!("../../sql/survey/server.sql")).await?;
         let stale: Vec<_> =
             own.iter().filter(|line| !server.lines().any(|it| it == *line)).collect();
@@ -153,8 +169,7 @@ impl Repair<'_> {
             .batch_execute("UPDATE pg_database SET datallowconn = true, datistemplate = false")
             .await?;
         install::overwrite(&*self.site.connect(TEMPLATE).await?, &self.key).await?;
-        let mut databases =
-            client.query(include_str!("../../sql/repair/databases.sql"), &[]).await?;
+        let mut databases = client.query(DATABASES, &[]).await?;
         drop(client);
 
         // One of the two homes must be there while the other is made anew.
@@ -162,7 +177,7 @@ impl Repair<'_> {
         for row in databases {
             let (name, drop, create): (String, Option<String>, Option<String>) =
                 (row.try_get(0)?, row.try_get(1)?, row.try_get(2)?);
-            let surveyed = self.wanted.contains_key(&Part::Definitions { database: name.clone() });
+            let surveyed = self.is_surveyed(&name);
             if drop.is_some() && create.is_some() && (!surveyed || self.mend(&name).await?) {
                 continue;
             }

@@ -58,13 +58,23 @@ impl Progress {
 pub(super) struct Tracker {
     directory: PathBuf,
     progress: Progress,
+    failed_repeatedly: bool,
     /// Without the part under way.
     done_bytes: u64,
 }
 
 impl Tracker {
+    pub fn has_failed_repeatedly(&self) -> bool {
+        self.failed_repeatedly
+    }
+
     pub fn new(directory: &Path) -> Self {
-        Self { directory: directory.into(), progress: Progress::default(), done_bytes: 0 }
+        Self {
+            directory: directory.into(),
+            progress: Progress::default(),
+            failed_repeatedly: false,
+            done_bytes: 0,
+        }
     }
 
     fn publish(&self) {
@@ -117,7 +127,8 @@ impl Tracker {
     }
 
     pub fn failed(&mut self, reason: String, repeatedly: bool) {
-        self.progress.failure = repeatedly.then_some(reason);
+        (self.progress.failure, self.failed_repeatedly) =
+            (repeatedly.then_some(reason), repeatedly);
         self.begin("waiting to try again");
     }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::Context;
-use pgbft_frames::Spool;
+use pgbft_frames::{Spool, reply::FIRST_USER_OID};
 use pgbft_protocol::Part;
 use pgbft_sql::dump::{Scan, faithful, scan};
 
@@ -13,7 +13,6 @@ use crate::{
     survey::{Aliases, Definitions, Reader, lines},
 };
 
-const FIRST_USER_OID: u32 = 16_384;
 /// An index's function may name others without their schema.
 const EVERY_SCHEMA: &str = "SELECT set_config('search_path', concat_ws(',', 'pg_catalog',
     string_agg(quote_ident(nspname), ',' ORDER BY nspname <> 'public', nspname)), true)
@@ -37,27 +36,17 @@ impl Repair<'_> {
         let (early, late) = wanted.0.split_at(indexes.unwrap_or(wanted.0.len()));
         let (checks, late): (Vec<_>, Vec<_>) =
             late.iter().partition(|statement| scan(statement) == Some(Scan::Checks));
-        let (mut newest, mut rearm) = (FIRST_USER_OID - 1, String::new());
+        let (mut script, mut unfilled) = (Script::new(&client), self.tables(database));
         for statement in early.iter().chain(checks) {
-            define(&client, statement).await?;
-            // It has its owner now.
-            if statement.starts_with("ALTER FUNCTION") {
-                for row in
-                    client.query(include_str!("../../sql/repair/disarm.sql"), &[&newest]).await?
-                {
-                    newest = newest.max(row.try_get(0)?);
-                    rearm += row.try_get(1)?;
-                }
-            }
+            script.run(statement).await?;
         }
-        let mut unfilled = self.tables(database);
         self.fill(&client, database, &mut unfilled).await?;
-        client.batch_execute(&rearm).await?;
         self.tracker.begin(&format!("indexes and constraints of database {database:?}"));
         for statement in late {
-            define(&client, statement).await?;
+            script.run(statement).await?;
         }
         self.fill(&client, database, &mut unfilled).await?;
+        client.batch_execute(&script.rearm).await?;
 
         Aliases::replace(directory, database, BTreeMap::new())?;
         let made = Reader::open(self.site, database).await?.definitions().await?;
@@ -93,6 +82,32 @@ impl Repair<'_> {
             self.tracker.begin(&format!("table {table} in {database:?}"));
             self.copy_rows(client, &part, &table, Spool::default()).await?;
             self.tracker.advance(self.wanted[&part].bytes);
+        }
+        Ok(())
+    }
+}
+
+/// Runs definitions, and keeps the code in them from running as the superuser.
+struct Script<'a> {
+    client: &'a Superuser,
+    newest_disarmed: u32,
+    rearm: String,
+}
+
+impl<'a> Script<'a> {
+    fn new(client: &'a Superuser) -> Self {
+        Self { client, newest_disarmed: FIRST_USER_OID - 1, rearm: String::new() }
+    }
+
+    async fn run(&mut self, statement: &str) -> anyhow::Result<()> {
+        define(self.client, statement).await?;
+        // Each is given its owner right after it is created.
+        if statement.starts_with("ALTER FUNCTION") || statement.starts_with("ALTER DOMAIN") {
+            let disarm = include_str!("../../sql/repair/disarm.sql");
+            for row in self.client.query(disarm, &[&self.newest_disarmed]).await? {
+                self.newest_disarmed = self.newest_disarmed.max(row.try_get(0)?);
+                self.rearm += row.try_get(1)?;
+            }
         }
         Ok(())
     }

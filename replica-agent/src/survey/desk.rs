@@ -25,10 +25,12 @@ use crate::{agent::Agent, backend::SUPERUSER, database::HOME, responder::Respond
 
 /// One for each database of each survey.
 const CONNECTIONS_MAX: usize = 120;
-const SURVEYS_PER_KEY_MAX: usize = 3;
+const SURVEYS_PER_KEY_MAX: usize = 2;
 const PIECE_BYTES: usize = 1 << 20;
 /// No commit runs while snapshots are taken.
 const KEEPING_TIME_MAX: Duration = Duration::from_secs(5);
+/// So one key may have that done only this often.
+const KEEPING_INTERVAL: Duration = Duration::from_millis(500);
 /// After a repair, the log is kept for as long again as that took, and this.
 const CATCH_UP_TIME: Duration = Duration::from_secs(60);
 
@@ -47,6 +49,7 @@ pub struct Surveys {
     pub fell_due: Notify,
     connections: Arc<Semaphore>,
     turns: Mutex<HashMap<PublicKey, Arc<Semaphore>>>,
+    last_kept: Mutex<HashMap<PublicKey, Instant>>,
     /// The height that each replica under repair will go on from, and until when that is kept.
     holds: Mutex<HashMap<PublicKey, (u64, Instant)>>,
     /// Each audit that is reading here has a clone.
@@ -55,9 +58,9 @@ pub struct Surveys {
 
 impl Default for Surveys {
     fn default() -> Self {
-        let (waiting, due, fell_due, turns, holds, auditing) = Default::default();
+        let (waiting, due, fell_due, turns, last_kept, holds, auditing) = Default::default();
         let connections = Arc::new(Semaphore::new(CONNECTIONS_MAX));
-        Self { waiting, due, fell_due, connections, turns, holds, auditing }
+        Self { waiting, due, fell_due, connections, turns, last_kept, holds, auditing }
     }
 }
 
@@ -189,7 +192,16 @@ impl Session<'_> {
         let (agent, surveys) = (self.agent, &self.agent.surveys);
         let new = || Arc::new(Semaphore::new(SURVEYS_PER_KEY_MAX));
         let turns = surveys.turns.lock().entry(self.key).or_insert_with(new).clone();
-        let _turn = turns.try_acquire().context("too many audits are under way")?;
+        // The one before it may still be closing.
+        let _turn = timeout(KEEPING_TIME_MAX, turns.acquire())
+            .await
+            .context("too many audits are under way")?;
+        let key = self.key;
+        let rested = || surveys.last_kept.lock().get(&key).map(|at| *at + KEEPING_INTERVAL);
+        while let Some(until) = rested().filter(|until| *until > Instant::now()) {
+            tokio::time::sleep_until(until.into()).await;
+        }
+        surveys.last_kept.lock().insert(self.key, Instant::now());
         let kept = self.wait_for_snapshots(secret).await?;
         self.responder.post(Reply::Surveyed(Surveyed::Kept));
         let _hold = (!thorough).then(|| {

@@ -9,9 +9,9 @@ use pgbft_protocol::{Damage, DamageKind, Part, Summary};
 use super::{Aliases, Definitions};
 use crate::site::{Site, Superuser};
 
-const BEGIN: &str = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY;
+const BEGIN: &str = "BEGIN ISOLATION LEVEL REPEATABLE READ;
     SET LOCAL lock_timeout = '30s'; SET LOCAL work_mem = '32MB'";
-/// Returning here frees a table's lock, and undoes whatever a user's function has set.
+/// Returning here frees a table's lock, and undoes whatever reading it has changed.
 const SAVEPOINT: &str = "SAVEPOINT survey";
 const RETURN: &str = "ROLLBACK TO survey";
 
@@ -131,7 +131,10 @@ impl Reader {
         table: &str,
         mut sink: impl FnMut(&[u8]) -> io::Result<()>,
     ) -> anyhow::Result<()> {
-        let oid = self.client.query_one("SELECT $1::text::regclass::oid", &[&table]).await?;
+        let oid = self
+            .client
+            .query_one(include_str!("../../sql/survey/unindexed.sql"), &[&table])
+            .await?;
         let sql = format!(
             r#"COPY (SELECT r COLLATE "C" FROM pg_bft.rows_of({}::oid) r ORDER BY 1) TO STDOUT"#,
             oid.try_get::<_, u32>(0)?

@@ -17,6 +17,7 @@ use super::{megabytes, variable};
 
 const CLIENTS: u64 = 4;
 const ACCOUNTS: u64 = 1000;
+const THINKING_TIME: Duration = Duration::from_millis(100);
 /// Its agent is never killed, so that a leak would show.
 const WATCHED: usize = 3;
 
@@ -45,7 +46,7 @@ async fn transfer(proxy: &Database, books: &Books, seed: u64) {
             async { try_rows(&client, &debit).await.map(|_| try_rows(&client, &credit))?.await };
         let Err(error) = both.await else {
             books.acknowledged.borrow_mut().insert(id);
-            sleep(Duration::from_millis(variable("PGBFT_SOAK_PAUSE_MILLIS", 0))).await;
+            sleep(THINKING_TIME).await;
             continue;
         };
         *books.errors.borrow_mut().entry(error.code().code().into()).or_default() += 1;

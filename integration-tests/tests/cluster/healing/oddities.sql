@@ -40,6 +40,27 @@ ALTER FUNCTION modest OWNER TO keeper;
 ALTER TABLE "it's
 a ""table""" OWNER TO keeper;
 
+-- The planner runs these, and so does the parser. No audit may, and no repair as a superuser.
+CREATE FUNCTION picky(int) RETURNS int LANGUAGE plpgsql IMMUTABLE AS $$
+BEGIN
+    ASSERT current_setting('transaction_isolation') <> 'repeatable read';
+    RETURN public.modest($1);
+END $$;
+ALTER FUNCTION picky OWNER TO keeper;
+CREATE DOMAIN humble AS int CHECK (current_setting('application_name') <> 'pgbft agent');
+CREATE TABLE folded (n int REFERENCES odd, list humble[] DEFAULT '{1}', source regclass);
+CREATE INDEX ON folded ((n + picky(1)));
+ALTER TABLE folded OWNER TO keeper;
+CREATE TABLE fleeting ();
+INSERT INTO folded VALUES (1, NULL, 'fleeting'), (1, NULL, 'odd');
+DROP TABLE fleeting;
+
+GRANT CREATE ON DATABASE postgres TO keeper;
+GRANT CREATE ON SCHEMA public TO keeper;
+SET ROLE keeper;
+CREATE EXTENSION ltree;
+RESET ROLE;
+
 CREATE ROLE "Mixed Case" LOGIN PASSWORD 'secret' VALID UNTIL '2100-01-01' IN ROLE keeper;
 COMMENT ON ROLE keeper IS E'line\nand\ttab';
 ALTER ROLE keeper SET work_mem = '5MB';
