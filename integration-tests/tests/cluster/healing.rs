@@ -109,12 +109,16 @@ async fn an_audit_names_what_differs_and_a_repair_mends_it() {
     .await;
     assert!(!cluster.repair(1).await.contains("anew"));
 
-    let definitions = "DROP TABLE library.bookings; CREATE TABLE planted (secret text);
+    let definitions = "DROP TABLE library.bookings; UPDATE pg_trigger SET tgenabled = 'D' WHERE tgrelid = 'heir'::regclass; CREATE TABLE planted (secret text);
         INSERT INTO planted VALUES ('left by the intruder');
         CREATE OR REPLACE FUNCTION library.is_late(day date) RETURNS boolean RETURN false";
     cluster.tamper(2, definitions).await;
-    let words =
-        ["library.bookings in database \"postgres\": it is missing", "public.planted", "is_late"];
+    let words = [
+        "library.bookings in database \"postgres\": it is missing",
+        "public.planted",
+        "is_late",
+        "triggers are off on \"public.heir\"",
+    ];
     assert_found(&cluster, 2, &words).await;
     assert!(cluster.repair(2).await.contains("database \"postgres\" is made anew"));
     assert!(overwritten(&cluster, 2).contains("left by the intruder"));

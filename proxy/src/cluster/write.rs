@@ -9,7 +9,7 @@ use pgbft_protocol::{
     TransactionId,
 };
 use pgbft_transport::Call;
-use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep};
+use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep, sleep_until};
 
 use super::{Answer, Pin, Replicas, answer::Collector};
 use crate::{client::Cancel, errors, metrics::Counter};
@@ -20,6 +20,8 @@ const SCRIPT_BYTES_MAX: usize = RECORD_BYTES_MAX - (2 << 20);
 const COPIES_MAX: usize = 4096;
 const REOPENINGS_MAX: u32 = 6;
 const REOPEN_PAUSE: Duration = Duration::from_millis(50);
+/// Nothing else shows that a statement is not merely slow.
+const CANCEL_WAIT_MAX: Duration = Duration::from_secs(5);
 /// Outcomes come unasked. Asking covers a link that was down, and a ticket that lapsed.
 const ASK_INTERVAL: Duration = Duration::from_millis(250);
 const ASKS_PER_COMPLAINT: u32 = 10;
@@ -357,14 +359,19 @@ impl Open {
             call.send(coordinator, &Request::Step(step.clone())).await;
             let order =
                 if let Step::Run(statement) = step { statement.order } else { Default::default() };
-            let mut collector = Collector::new(replicas, order);
+            let (mut collector, mut cancelled) = (Collector::new(replicas, order), None);
             loop {
                 let reply = tokio::select! {
                     biased;
                     reply = call.next_from(coordinator) => reply,
                     () = cancel.next() => {
                         call.tell(coordinator, &Request::Cancel);
+                        cancelled.get_or_insert(Instant::now() + CANCEL_WAIT_MAX);
                         continue;
+                    }
+                    () = async { sleep_until(cancelled.unwrap_or_else(Instant::now)).await }, if cancelled.is_some() => {
+                        replicas.depose().await;
+                        return Err("it ignores a cancel".into());
                     }
                 };
                 match reply {

@@ -26,7 +26,7 @@ SELECT CASE WHEN vary THEN '/* varies */ ' ELSE '' END || statement COLLATE "C" 
   FROM pg_database WHERE datname = current_database()
   UNION ALL
   SELECT false, concat('-- pgbft''s triggers are off on ', to_jsonb(r.oid::regclass::text))
-  FROM relations r WHERE relkind = 'r' AND 3 - relispartition::int4 <> (SELECT count(*)
+  FROM relations r WHERE relkind = 'r' AND 4 + 8 + 16 + 32 <> (SELECT coalesce(bit_or(tgtype), 0) & ~1
     FROM pg_trigger WHERE tgrelid = r.oid AND tgisinternal AND tgname ^@ 'pg_bft_' AND tgenabled = 'A')
   UNION ALL
   SELECT false, format('UPDATE pg_trigger SET tgenabled = %L FROM pg_constraint c '

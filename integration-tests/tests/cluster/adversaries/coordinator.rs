@@ -3,6 +3,7 @@ use std::time::Duration;
 use nix::sys::signal::Signal;
 use pgbft_frames::Report;
 use pgbft_integration_tests::{
+    fails,
     relay::{Fate, Message, Passing},
     rows, try_rows, value, wait_until,
 };
@@ -41,12 +42,10 @@ fn forge_rows(transaction: &mut Transaction) {
 async fn a_coordinator_that_forges_is_outvoted() {
     let mut stage = Stage::new().await;
     stage.assert_forgery_is_outvoted("a forged write set", forge_rows).await;
-    let reuse = |transaction: &mut Transaction| {
-        let lines = String::from_utf8(transaction.draws[0].lines.to_vec()).unwrap();
-        transaction.draws[0].lines = format!("{} 1 1 1\n", lines.split(' ').next().unwrap()).into();
-        transaction.write_set.lines = Blob::Inline("R\tpublic.ledger\t1\t(1,true)\n".into());
-    };
-    stage.assert_forgery_is_outvoted("a sequence value that is used", reuse).await;
+    let reuse = "SELECT pg_bft.real_setval('ledger_id_seq', 1, false)";
+    stage.cluster.tamper(stage.cluster.coordinator().await, reuse).await;
+    stage.append().await;
+    stage.assert_unharmed("a sequence value that is used").await;
 
     let rows = |_: &Passing, message: Message| {
         if let Message::Reply(Reply::Done(done)) = message {
@@ -224,6 +223,8 @@ async fn a_coordinator_that_does_not_serve_is_replaced() {
     stage.entries += 1;
     stage.assert_unharmed("a retry error for every write").await;
 
+    stalls_one_statement(&mut stage).await;
+
     // An open block goes on under the next coordinator.
     for hangs_server in [true, false] {
         let hung = stage.cluster.coordinator().await;
@@ -238,4 +239,24 @@ async fn a_coordinator_that_does_not_serve_is_replaced() {
         stage.assert_unharmed("a hang").await;
     }
     stage.cluster.assert_identical().await;
+}
+
+/// It answers all else, so only the client can tell that this is no wait for a lock.
+async fn stalls_one_statement(stage: &mut Stage) {
+    let (liar, stalled) = (stage.cluster.coordinator().await, Shared::<bool>::default());
+    let told = stalled.clone();
+    stage.relay.set(move |call, message| match message {
+        Message::Request(Request::Step(_)) if call.callee == liar => {
+            *told.lock().unwrap() = true;
+            Fate::Drop
+        }
+        _ => Fate::Pass,
+    });
+    let cancel = async {
+        wait_until("the statement is stalled", async || *stalled.lock().unwrap()).await;
+        stage.client.cancel_token().cancel_query(tokio_postgres::NoTls).await.unwrap();
+    };
+    tokio::join!(fails(&stage.client, APPEND, "57014"), cancel);
+    stage.append().await;
+    stage.assert_unharmed("a stalled statement").await;
 }

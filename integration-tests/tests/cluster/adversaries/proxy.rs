@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use pgbft_integration_tests::{
     relay::{Fate, Message},
-    wait_until,
+    rows, wait_until,
 };
 use pgbft_protocol::*;
 use pgbft_transport::{Endpoint, Links};
@@ -38,19 +38,18 @@ async fn a_proxy_in_league_with_the_coordinator_gains_nothing() {
     };
     stage.assert_forgery_is_outvoted("a false clock", tomorrow).await;
 
-    let committed = Shared::<Option<Signed<Record>>>::default();
+    let committed = Shared::<Option<Transaction>>::default();
     let kept = committed.clone();
     stage.relay.set(move |_, message| {
-        if let Message::Request(Request::Commit(record)) = message {
-            *kept.lock().unwrap() = Some(record.clone());
+        if let Message::Request(Request::Propose(batch)) = message {
+            *kept.lock().unwrap() = Some((*batch.transactions[0]).clone());
         }
         Fate::Pass
     });
-    stage.append().await;
+    rows(&stage.client, "INSERT INTO ledger VALUES (-1, 'true')").await;
+    stage.entries += 1;
     let committed = committed.lock().unwrap().clone().unwrap();
-    stage
-        .assert_forgery_is_outvoted("a replayed record", move |it| it.record = committed.clone())
-        .await;
+    stage.assert_forgery_is_outvoted("a replayed record", move |it| *it = committed.clone()).await;
 
     demands_rotation_without_end(&mut stage, &key).await;
 }

@@ -18,6 +18,10 @@ CREATE POLICY both_roles ON odd TO visitor, keeper USING (true);
 CREATE VIEW renamed AS SELECT 'a' AS letter UNION SELECT 'b';
 CREATE MATERIALIZED VIEW grouped AS SELECT id, state FROM odd GROUP BY id;
 
+CREATE TABLE whole (n int) PARTITION BY LIST (n);
+CREATE TABLE detached PARTITION OF whole DEFAULT;
+ALTER TABLE whole DETACH PARTITION detached;
+
 CREATE TABLE ancestor (first int);
 CREATE TABLE heir (own text) INHERITS (ancestor);
 ALTER TABLE ancestor ADD last int;
