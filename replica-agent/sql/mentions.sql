@@ -132,7 +132,7 @@ BEGIN
       pg_bft.text_twin(ARRAY[oprleft, oprright]) twin
     WHERE o.oid >= 16384 AND strpos(symbols, oprname) > 0 AND (names_type OR twin IS NULL
       -- Only an untyped value beside the operator can take the user's type.
-      OR strpos(translate(symbols, '()', ''), '''' || oprname)
+      OR lanname <> 'internal' AND strpos(translate(symbols, '()', ''), '''' || oprname)
         + strpos(translate(symbols, '()', ''), oprname || '''')
         + strpos(symbols, 'o(') > 0
       AND NOT EXISTS (SELECT FROM pg_operator b

@@ -63,7 +63,7 @@ impl Chain {
         let path = directory.join("chain");
         let file = match files::open(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => match checkpoint {
-                None => files::replace(&path, &owner.header())?,
+                None => files::replace(&path, &owner.header(), 0)?,
                 Some(_) => return Err(damaged(directory, "its chain file is missing")),
             },
             file => file?,

@@ -2,7 +2,7 @@
 
 use std::{
     fs::{self, File},
-    io::{self, Write},
+    io::{self, Read, Write},
     os::unix::fs::FileExt,
     path::Path,
 };
@@ -59,12 +59,16 @@ pub fn open(path: &Path) -> io::Result<File> {
     File::options().read(true).write(true).open(path)
 }
 
-/// Makes `path` hold `content`, durably, and all at once or not at all.
-pub fn replace(path: &Path, content: &[u8]) -> io::Result<File> {
+/// Makes `path` hold `content` and then `zeros` zero bytes, durably, and all at once or not at all.
+pub fn replace(path: &Path, content: &[u8], zeros: usize) -> io::Result<File> {
     let draft = path.with_extension("new");
     let mut file = File::create(&draft)?;
     // Page by page: a large write is cached in large units, which each later sync would walk.
-    content.chunks(4096).try_for_each(|page| file.write_all(page))?;
+    let (mut rest, mut page) = (content.chain(io::repeat(0).take(zeros as u64)), Vec::new());
+    while rest.by_ref().take(4096).read_to_end(&mut page)? > 0 {
+        file.write_all(&page)?;
+        page.clear();
+    }
     file.sync_all()?;
     fs::rename(&draft, path)?;
     sync_parent(path)?;

@@ -159,8 +159,8 @@ impl Journal {
         content.extend(self.take_frame().unwrap_or_default());
         self.end = content.len();
         self.capacity = self.end + SPARE_BYTES;
-        content.resize(self.capacity, 0);
-        let written = files::replace(&self.path, &content).map(|file| self.file = Some(file));
+        let written =
+            files::replace(&self.path, &content, SPARE_BYTES).map(|file| self.file = Some(file));
         self.remember(written)
     }
 

@@ -77,7 +77,7 @@ impl Tape {
         if start > self.segment(u64::MAX).0 {
             self.sync()?;
             let path = self.path.with_extension(start.to_string());
-            self.later.insert(start, files::replace(&path, &[])?);
+            self.later.insert(start, files::replace(&path, &[], 0)?);
         }
         Ok(())
     }

@@ -52,6 +52,9 @@ async fn inlined_functions_and_views_close_the_door_but_catalog_queries_about_th
         CREATE VIEW v AS SELECT 100; CREATE VIEW relkind AS SELECT 100"#,
     )
     .await;
+    let built_in = "CREATE FUNCTION near(oid, mood) RETURNS bool LANGUAGE internal AS 'oideq';
+        CREATE OPERATOR = (LEFTARG = oid, RIGHTARG = mood, FUNCTION = near)";
+    replica.admin.tamper(built_in).await;
     let app = &replica.app;
     app.run("BEGIN; PREPARE p AS SELECT inlined(); DECLARE k CURSOR FOR TABLE v").await;
     for sql in [
