@@ -104,7 +104,8 @@ async fn attempt(
             vouched.with_context(|| format!("too few other replicas agree on {part:?}"))?;
         wanted.extend(vouched.map(|summary| (part, summary)));
     }
-    tracker.expect(wanted.values().map(|summary| summary.bytes).sum());
+    let tables = wanted.iter().filter(|(part, _)| matches!(part, Part::Rows { .. }));
+    tracker.expect(tables.map(|(_, summary)| summary.bytes).sum());
 
     let mark = Mark { position: history.head().position, index: i32::MAX.unsigned_abs() };
     let mut repair = Repair { site, key: old.key, inquiry, wanted, tracker, backup };
@@ -124,7 +125,10 @@ async fn attempt(
 impl Repair<'_> {
     async fn fetch(&mut self, part: &Part) -> anyhow::Result<Spool> {
         let (summary, tracker) = (self.wanted.get(part).context(Unfetched)?, &mut *self.tracker);
-        let fetched = self.inquiry.fetch(part, summary, |bytes| tracker.advance_within(bytes / 2));
+        // Progress counts rows: half for fetching them, and half for writing them.
+        let counted = |bytes| if matches!(part, Part::Rows { .. }) { bytes / 2 } else { 0 };
+        let fetched =
+            self.inquiry.fetch(part, summary, |bytes| tracker.advance_within(counted(bytes)));
         fetched.await.context(Unfetched)
     }
 

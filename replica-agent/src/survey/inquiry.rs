@@ -16,7 +16,9 @@ use pgbft_protocol::{
 use pgbft_transport::{Call, Endpoint, Links};
 use tokio::time::{Instant, timeout, timeout_at};
 
-const DIAL_TIME_MAX: Duration = Duration::from_secs(2);
+const DIAL_TIME_MAX: Duration = Duration::from_secs(10);
+/// For the last f links, whose replicas may be down.
+const DIAL_GRACE: Duration = Duration::from_secs(3);
 const READY_TIME_MAX: Duration = Duration::from_secs(5);
 const ORDER_TIME_MAX: Duration = Duration::from_secs(15);
 /// The last f replicas get this long, and twice the time that the others took.
@@ -59,8 +61,11 @@ impl Inquiry {
         let links = Links::start(&Endpoint::new(cluster.clone(), key)?, cluster, except);
         let asked: BTreeSet<_> = cluster.replica_ids().filter(|id| Some(*id) != except).collect();
         let mut views = links.views();
-        let all_up = views.wait_for(|views| views.iter().flatten().count() == asked.len());
-        let _ = timeout(DIAL_TIME_MAX, all_up).await;
+        for (missing, time) in [(cluster.faults(), DIAL_TIME_MAX), (0, DIAL_GRACE)] {
+            let up =
+                views.wait_for(|views| views.iter().flatten().count() + missing >= asked.len());
+            let _ = timeout(time, up).await;
+        }
         let (inventories, excuses, evidence, unreliable) = Default::default();
         let (cluster, call) = (cluster.clone(), links.call());
         let mut this = Self {
