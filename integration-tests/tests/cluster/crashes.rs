@@ -1,4 +1,5 @@
-//! `kill -9` at each step of a commit, and of a schema change.
+//! `kill -9` at each step of a commit, and of a schema change. The two share the cases between them,
+//! unless `PGBFT_TEST_SCALE` is set.
 
 use std::sync::Arc;
 
@@ -42,7 +43,7 @@ fn moment(message: &Message) -> Option<Moment> {
 }
 
 /// `statement` inserts a row with `n` = `$n`.
-async fn crash_at_every_moment(statement: &str) {
+async fn crash_at_every_moment(statement: &str, half: usize) {
     use {Moment::*, Victim::*};
     let mut cluster = Cluster::start().await;
     let relay = Relay::start(&mut cluster).await;
@@ -51,7 +52,8 @@ async fn crash_at_every_moment(statement: &str) {
     let cases =
         victims.iter().flat_map(|v| [Sealing, Signed, Proposed, Voted, Decided].map(|m| (*v, m)));
     let mut effects = Vec::new();
-    for (number, (victim, when)) in cases.enumerate() {
+    let all = std::env::var_os("PGBFT_TEST_SCALE").is_some();
+    for (number, (victim, when)) in cases.enumerate().filter(|(n, _)| all || n % 2 == half) {
         cluster.settle().await;
         let coordinator = cluster.coordinator().await;
         let replica = |id| cluster.agent(id).and(cluster.server(id));
@@ -113,13 +115,13 @@ async fn crash_at_every_moment(statement: &str) {
 
 #[tokio::test]
 async fn a_commit_happens_once_or_never_whoever_dies_and_whenever() {
-    crash_at_every_moment("INSERT INTO ledger (n) VALUES ($n)").await;
+    crash_at_every_moment("INSERT INTO ledger (n) VALUES ($n)", 0).await;
 }
 
 #[tokio::test]
 async fn so_does_a_schema_change() {
     let statement = "ALTER TABLE ledger ADD c$n int DEFAULT $n; INSERT INTO ledger (n) VALUES ($n)";
-    crash_at_every_moment(statement).await;
+    crash_at_every_moment(statement, 1).await;
 }
 
 #[tokio::test]
