@@ -130,6 +130,8 @@ struct Open {
     /// The highest position that the coordinator has, by its word or by what it was asked to see.
     position: Position,
     locks: Option<bool>,
+    /// How long its steps took.
+    busy: Duration,
 }
 
 impl Drop for Open {
@@ -245,6 +247,7 @@ impl Writer {
             epoch,
             position: self.snapshot.unwrap_or(floor),
             locks: None,
+            busy: Duration::ZERO,
         };
 
         self.script = std::mem::take(&mut self.script).without_skipped();
@@ -347,7 +350,7 @@ impl Open {
         cancel: &Cancel,
     ) -> Result<Answer, String> {
         let (coordinator, epoch, call) = (self.coordinator, self.epoch, &mut self.call);
-        let locks = &mut self.locks;
+        let (locks, started) = (&mut self.locks, Instant::now());
         let exchange = async {
             let mut copy = copy.unwrap_or_default();
             while let Some(chunk) = copy.next(CHUNK_BYTES).map_err(|error| error.to_string())? {
@@ -394,6 +397,7 @@ impl Open {
             never = replicas.mind_the_wait() => never,
         };
         self.position = self.position.max(answer.position);
+        self.busy += started.elapsed();
         Ok(answer)
     }
 
@@ -426,7 +430,8 @@ impl Open {
                     asked += 1;
                     cluster.replica_ids().for_each(|replica| self.call.tell(replica, &Request::Ask(ticket)));
                     abort.iter().for_each(|abort| replicas.tell_all(abort));
-                    if asked % ASKS_PER_COMPLAINT == 0 {
+                    // A large transaction is stored before any follower hears of it.
+                    if asked % ASKS_PER_COMPLAINT == 0 && ASK_INTERVAL * asked > self.busy {
                         replicas.complain(replicas.roster().map_or(ticket.epoch, |roster| roster.epoch));
                     }
                 }
