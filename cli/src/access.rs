@@ -24,13 +24,13 @@ pub enum When {
 #[derive(clap::Args)]
 pub struct TlsOptions {
     /// Offer TLS with this certificate, followed by its issuers' (PEM)
-    #[arg(long, value_name = "FILE", requires = "tls_key")]
+    #[arg(long, value_name = "FILE", env = "PGBFT_TLS_CERT", requires = "tls_key")]
     tls_cert: Option<PathBuf>,
     /// The certificate's private key (PEM)
-    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    #[arg(long, value_name = "FILE", env = "PGBFT_TLS_KEY", requires = "tls_cert")]
     tls_key: Option<PathBuf>,
     /// Refuse logins without TLS
-    #[arg(long, requires = "tls_cert")]
+    #[arg(long, env = "PGBFT_REQUIRE_TLS", requires_if("true", "tls_cert"))]
     require_tls: bool,
 }
 

@@ -28,11 +28,13 @@ pub struct Options {
     pg_bin: Option<PathBuf>,
     #[command(flatten)]
     care: CareOptions,
+    #[command(flatten)]
+    log: logging::LogOptions,
 }
 
 pub async fn run(options: Options) -> Result<()> {
     let stop = signals::stop_requested()?;
-    logging::to_stderr()?;
+    logging::to_stderr(options.log.log_format.unwrap_or_default())?;
     let cluster = files::read_cluster(&options.cluster)?;
     let key = files::read_key(&options.key)?;
     ensure!(

@@ -6,7 +6,7 @@ use std::{
     ops::Range,
 };
 
-use anyhow::{Context, Error, Result, anyhow, ensure};
+use anyhow::{Context, Error, Result, anyhow};
 use tokio::net::{TcpListener, TcpSocket};
 
 /// Below the ports that systems give to outgoing connections, which could take one at any time.
@@ -20,17 +20,6 @@ pub struct Reserved {
 }
 
 impl Reserved {
-    /// For what anyone who connects may see.
-    pub fn on_loopback(address: SocketAddr, flag: &'static str) -> Result<Self> {
-        ensure!(
-            address.ip().is_loopback(),
-            "{flag} asks for no password, so it must be a loopback address such as 127.0.0.1, \
-             not {}",
-            address.ip()
-        );
-        Self::new(address, flag)
-    }
-
     /// `flag` is the option with which the user chooses another address.
     pub fn new(address: SocketAddr, flag: &'static str) -> Result<Self> {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;

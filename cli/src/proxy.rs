@@ -4,53 +4,104 @@ use std::{
     net::SocketAddr,
     path::{Path, PathBuf},
     sync::Arc,
+    time::Duration,
 };
 
 use anyhow::{Result, ensure};
+use clap::value_parser;
 use pgbft_protocol::Cluster;
-use pgbft_proxy::Proxy;
+use pgbft_proxy::{Limits, Proxy};
 
 use crate::{
     access::{self, TlsOptions, When},
     files,
     listen::Reserved,
-    logging, monitoring, signals,
+    logging::{self, LogOptions},
+    monitoring::{self, Monitored},
+    signals,
 };
 
 #[derive(clap::Args)]
 pub struct Options {
     /// The cluster file
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", env = "PGBFT_CLUSTER")]
     cluster: PathBuf,
     /// This proxy's private key
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", env = "PGBFT_KEY")]
     key: PathBuf,
     /// Where the proxy keeps what is too large for memory
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", env = "PGBFT_SPOOL_DIR")]
     spool_dir: PathBuf,
     /// Where clients connect
-    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:6432")]
+    #[arg(long, value_name = "ADDRESS", env = "PGBFT_LISTEN", default_value = "127.0.0.1:6432")]
     listen: SocketAddr,
-    /// Where to serve /metrics and /status; a loopback address
-    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:0")]
+    /// Where to serve /metrics, /healthz, /readyz and /status, which ask for no password
+    #[arg(long, value_name = "ADDRESS", env = "PGBFT_METRICS_LISTEN")]
+    #[arg(default_value = "127.0.0.1:0")]
     metrics_listen: SocketAddr,
     /// When clients need a password [default: if-set on loopback; elsewhere always, and only that]
-    #[arg(long, value_name = "WHEN", value_enum, ignore_case = true)]
+    #[arg(long, value_name = "WHEN", env = "PGBFT_PASSWORDS", value_enum, ignore_case = true)]
     passwords: Option<When>,
     #[command(flatten)]
     tls: TlsOptions,
+    #[command(flatten)]
+    limits: LimitOptions,
+    #[command(flatten)]
+    log: LogOptions,
+}
+
+#[derive(clap::Args)]
+pub struct LimitOptions {
+    /// How many clients may be logged in
+    #[arg(long, value_name = "COUNT", env = "PGBFT_MAX_CONNECTIONS")]
+    #[arg(default_value_t = Limits::DEFAULT.connections_max as u16)]
+    #[arg(value_parser = value_parser!(u16).range(1..=50_000))]
+    max_connections: u16,
+    /// How many write transactions may be open; the coordinator has room for 160 from all proxies
+    #[arg(long, value_name = "COUNT", env = "PGBFT_MAX_WRITERS")]
+    #[arg(default_value_t = Limits::DEFAULT.writers_max as u16)]
+    #[arg(value_parser = value_parser!(u16).range(1..=Limits::DEFAULT.writers_max as i64))]
+    max_writers: u16,
+    /// Replace a coordinator that is silent for this long on a write with no statement_timeout
+    #[arg(long, value_name = "SECONDS", env = "PGBFT_STALL_SECONDS")]
+    #[arg(default_value_t = Limits::DEFAULT.stall_time_max.as_secs() as u32)]
+    #[arg(value_parser = value_parser!(u32).range(1..))]
+    stall_seconds: u32,
+    /// Drop a client that stalls for this long in its login, a message or a result
+    #[arg(long, value_name = "SECONDS", env = "PGBFT_CLIENT_STALL_SECONDS")]
+    #[arg(default_value_t = Limits::DEFAULT.client_stall_time_max.as_secs() as u32)]
+    #[arg(value_parser = value_parser!(u32).range(1..))]
+    client_stall_seconds: u32,
+    /// How long open transactions may go on after SIGTERM
+    #[arg(long, value_name = "SECONDS", env = "PGBFT_DRAIN_SECONDS", default_value_t = 30)]
+    drain_seconds: u32,
+}
+
+impl LimitOptions {
+    pub fn limits(&self) -> Limits {
+        let mut limits = Limits::DEFAULT;
+        limits.connections_max = self.max_connections.into();
+        limits.writers_max = self.max_writers.into();
+        limits.stall_time_max = Duration::from_secs(self.stall_seconds.into());
+        limits.client_stall_time_max = Duration::from_secs(self.client_stall_seconds.into());
+        limits
+    }
+
+    pub fn drain_time_max(&self) -> Duration {
+        Duration::from_secs(self.drain_seconds.into())
+    }
 }
 
 pub async fn run(options: Options) -> Result<()> {
-    let stop = signals::stop_requested()?;
-    logging::to_stderr()?;
+    logging::to_stderr(options.log.log_format.unwrap_or_default())?;
     let host = options.listen.ip();
     let default = if host.is_loopback() { When::IfSet } else { When::Always };
     let access = access::access(options.passwords.unwrap_or(default), &options.tls, host)?;
     let clients = Reserved::new(options.listen, "--listen")?;
-    let metrics = Reserved::on_loopback(options.metrics_listen, "--metrics-listen")?;
+    let metrics = Reserved::new(options.metrics_listen, "--metrics-listen")?;
     let cluster = files::read_cluster(&options.cluster)?;
-    let proxy = connect(cluster.into(), &options.key, options.spool_dir)?;
+    let proxy = connect(cluster.into(), &options.key, options.spool_dir, options.limits.limits())?;
+    let stop = signals::stop_after(proxy.drain(options.limits.drain_time_max()))?;
     access::warn(&access, host);
     tracing::info!(metrics = %metrics.address, "waiting for the replicas");
     let serve = async {
@@ -66,12 +117,31 @@ pub async fn run(options: Options) -> Result<()> {
     }
 }
 
-pub fn connect(cluster: Arc<Cluster>, key_file: &Path, spool: PathBuf) -> Result<Proxy> {
+pub fn connect(
+    cluster: Arc<Cluster>,
+    key_file: &Path,
+    spool: PathBuf,
+    limits: Limits,
+) -> Result<Proxy> {
     let key = files::read_key(key_file)?;
     ensure!(
         cluster.proxy(key.public()).is_some(),
         "the cluster file lists no proxy with the key in {key_file:?}; add it there"
     );
     files::create_private_directory(&spool)?;
-    Proxy::connect(cluster, key, spool)
+    Proxy::connect_with(cluster, key, spool, limits)
+}
+
+impl Monitored for Proxy {
+    fn metrics(&self) -> String {
+        Proxy::metrics(self)
+    }
+
+    fn readiness(&self) -> Result<(), String> {
+        Proxy::readiness(self).map_err(|unready| unready.to_string())
+    }
+
+    async fn status(&self) -> Option<String> {
+        serde_json::to_string(&Proxy::status(self).await).ok()
+    }
 }

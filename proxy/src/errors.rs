@@ -41,6 +41,35 @@ pub fn cancelled() -> Report {
     Report::error("57014", "canceling statement due to user request")
 }
 
+pub fn timed_out() -> Report {
+    Report::error("57014", "canceling statement due to statement timeout")
+}
+
+pub fn stalled() -> Report {
+    Report::error("57014", "canceling statement because no coordinator answered it in time")
+        .detail("More coordinators left it unanswered than can be faulty. Nothing was committed.")
+        .hint("Look for a lock that it waits for, or set a statement_timeout that is long enough for it.")
+}
+
+/// `what` is in the plural.
+pub fn overloaded(what: &str, count_max: usize) -> Report {
+    Report::error("53300", format!("too many {what}"))
+        .detail(format!("This proxy allows {count_max} at once, and none has made room in time."))
+        .hint("Try again, with fewer at once or shorter ones.")
+}
+
+pub fn shutting_down() -> Report {
+    Report::error("57P03", "the database system is shutting down")
+}
+
+pub fn drained() -> Report {
+    Report::error("57P01", "terminating connection due to administrator command")
+}
+
+pub fn stalled_message() -> Report {
+    protocol("terminating connection because the rest of a message did not arrive")
+}
+
 pub fn aborted() -> Report {
     Report::error(
         "25P02",
@@ -178,7 +207,7 @@ pub fn rejected(failure: &Failure) -> Report {
         Failure::Outvoted => {
             Report::error("40B01", "could not confirm the results of the transaction")
                 .detail("The coordinator was outvoted, so results of this transaction may be wrong. Nothing was committed.")
-.hint("Discard what it returned, and run it again. \"pgbft status\" names the replica.")
+                .hint("Discard what it returned, and run it again. \"pgbft status\" names the replica.")
         }
     }
 }

@@ -28,6 +28,13 @@ pub struct ReplicaStatus {
     pub dropped_messages: Option<u64>,
 }
 
+impl ReplicaStatus {
+    /// By how many batches it is behind `known`.
+    pub(crate) fn lag(&self, known: Position) -> Option<u64> {
+        self.position.map(|position| known.0.saturating_sub(position.0))
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
@@ -62,6 +69,11 @@ pub(crate) async fn gather(replicas: &Replicas) -> Status {
         }
     };
     let _ = tokio::time::timeout(REPORT_WAIT_MAX, reports).await;
+    last_heard(replicas)
+}
+
+/// As of each replica's last heartbeat.
+pub(crate) fn last_heard(replicas: &Replicas) -> Status {
     let views = replicas.links.views();
     let (roster, known, views) =
         (replicas.roster(), replicas.known_position(), views.borrow().clone());

@@ -7,7 +7,7 @@ mod replicas;
 mod setup;
 mod sockets;
 
-use std::{path::PathBuf, pin::pin, sync::Arc, time::Duration};
+use std::{cell::OnceCell, path::PathBuf, pin::pin, sync::Arc, time::Duration};
 
 use anyhow::{Result, bail};
 use pgbft_protocol::Cluster;
@@ -27,9 +27,12 @@ use crate::{
     access::{self, TlsOptions, When},
     care::CareOptions,
     listen::{Reserved, loopback},
-    logging, monitoring,
+    logging::{self, LogOptions},
+    monitoring,
     postgres::Installation,
-    process, signals,
+    process,
+    proxy::LimitOptions,
+    signals,
 };
 
 /// How long a start waits for the last replicas, once the others can commit.
@@ -62,6 +65,10 @@ pub struct Options {
     tls: TlsOptions,
     #[command(flatten)]
     care: CareOptions,
+    #[command(flatten)]
+    limits: LimitOptions,
+    #[command(flatten)]
+    log: LogOptions,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -71,19 +78,25 @@ enum Profile {
 }
 
 pub async fn run(options: Options) -> Result<()> {
-    let stop = signals::stop_requested()?;
+    let serving = OnceCell::<Proxy>::new();
+    let stop = signals::stop_after(async {
+        if let Some(proxy) = serving.get() {
+            proxy.drain(options.limits.drain_time_max()).await;
+        }
+    })?;
     let directory = options.directory.resolve()?;
     // Dropping `serve` at any point stops, in order, whatever it has started.
     tokio::select! {
         biased;
         () = stop => {}
-        result = serve(&options, &directory) => return result,
+        result = serve(&options, &directory, &serving) => return result,
     }
     say!("Stopped.");
     Ok(())
 }
 
-async fn serve(options: &Options, directory: &Directory) -> Result<()> {
+/// Puts its proxy in `serving` once that takes clients.
+async fn serve(options: &Options, directory: &Directory, serving: &OnceCell<Proxy>) -> Result<()> {
     let Profile::Bft = options.profile;
     options.replicas.map(Cluster::check_size).transpose()?;
     let host = loopback(options.port).ip();
@@ -94,7 +107,8 @@ async fn serve(options: &Options, directory: &Directory) -> Result<()> {
     let claim = directory.claim().await?;
     let clients = Reserved::new(loopback(options.port), "--port")?;
     let metrics = Reserved::new(loopback(options.metrics_port), "--metrics-port")?;
-    logging::to_file(process::open_log(&directory.log("proxy"))?)?;
+    let log = process::open_log(&directory.log("proxy"))?;
+    logging::to_file(log, options.log.log_format.unwrap_or_default())?;
 
     let (address, metrics_address) = (clients.address, metrics.address);
     let ports = vec![address.port(), metrics_address.port()];
@@ -105,8 +119,8 @@ async fn serve(options: &Options, directory: &Directory) -> Result<()> {
     let (claim, postgres, sockets) = (&claim, &postgres, &sockets);
     let launcher = Launcher { directory, claim, postgres, sockets, care: &options.care };
     let mut replicas = Replicas::start(launcher, &cluster).await?;
-    let spool = directory.proxy().join("spool");
-    let proxy = crate::proxy::connect(cluster.clone(), &directory.proxy_key(), spool)?;
+    let (spool, limits) = (directory.proxy().join("spool"), options.limits.limits());
+    let proxy = crate::proxy::connect(cluster.clone(), &directory.proxy_key(), spool, limits)?;
     wait_until_ready(&proxy, &mut replicas, &cluster, directory).await?;
 
     let manifest = Manifest {
@@ -136,9 +150,11 @@ async fn serve(options: &Options, directory: &Directory) -> Result<()> {
         When::Never => {}
     }
 
+    let proxy = serving.get_or_init(|| proxy);
     tokio::select! {
+        biased;
         () = proxy.serve_with(clients, access) => {}
-        () = monitoring::serve(&proxy, metrics) => {}
+        () = monitoring::serve(proxy, metrics) => {}
         () = replicas.tend(manifest) => {}
     }
     bail!("the proxy stopped; see {:?}", directory.log("proxy"))

@@ -178,6 +178,7 @@ impl Launcher<'_> {
         command.arg("--pg-socket-dir").arg(&self.sockets.path);
         command.arg("--pg-port").arg(Sockets::port(id).to_string());
         command.arg("--pg-bin").arg(self.postgres.bin()).args(self.care.arguments());
+        command.envs(crate::logging::environment());
         let log = directory.log(&format!("agent-{id}"));
         let process = Process::spawn(&format!("agent {id}"), command, &log, Signal::SIGKILL)?;
         Ok(Child { process, mourned: false })

@@ -90,7 +90,6 @@ async fn nothing_listens_beyond_loopback_without_a_password() {
     for (options, flag) in [
         (["--listen=0.0.0.0:0", "--passwords=never"], "--listen"),
         (["--listen=0.0.0.0:0", "--passwords=if-set"], "--listen"),
-        (["--listen=127.0.0.1:0", "--metrics-listen=0.0.0.0:0"], "--metrics-listen"),
     ] {
         assert_refused(pgbft(), &[&files[..], &options].concat(), &[flag, "loopback"]).await;
     }

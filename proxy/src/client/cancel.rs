@@ -8,10 +8,10 @@ use tokio::sync::{Notify, watch};
 
 use crate::errors;
 
-const CLIENTS_MAX: usize = 4096;
-
-#[derive(Default)]
-pub struct Clients(Mutex<HashMap<u32, Connected>>);
+pub struct Clients {
+    connected: Mutex<HashMap<u32, Connected>>,
+    count_max: usize,
+}
 
 struct Connected {
     secret: u32,
@@ -28,13 +28,21 @@ pub struct Registration {
 }
 
 impl Clients {
+    pub fn new(count_max: usize) -> Self {
+        Self { connected: Mutex::default(), count_max }
+    }
+
+    pub fn count(&self) -> usize {
+        self.connected.lock().len()
+    }
+
     pub fn too_many() -> Report {
         Report::error("53300", "sorry, too many clients already")
     }
 
     pub fn register(self: &Arc<Self>, database: &str) -> Result<Registration, Report> {
-        let mut clients = self.0.lock();
-        if clients.len() == CLIENTS_MAX {
+        let mut clients = self.connected.lock();
+        if clients.len() >= self.count_max {
             return Err(Self::too_many());
         }
         let (mut pid, secret, cancel) = (0, rand::random(), Arc::new(Cancel::default()));
@@ -48,7 +56,7 @@ impl Clients {
 
     pub fn cancel(&self, pid: u32, secret: u32) {
         if let Some(Connected { cancel, .. }) =
-            self.0.lock().get(&pid).filter(|client| client.secret == secret)
+            self.connected.lock().get(&pid).filter(|client| client.secret == secret)
         {
             cancel.requested.send_replace(true);
             cancel.fresh.notify_waiters();
@@ -58,7 +66,7 @@ impl Clients {
     /// How many sessions of this proxy are logged in to `database`.
     #[allow(dead_code)]
     pub fn connected_to(&self, database: &str) -> usize {
-        self.0.lock().values().filter(|client| client.database == database).count()
+        self.connected.lock().values().filter(|client| client.database == database).count()
     }
 }
 
@@ -71,7 +79,7 @@ impl Registration {
 
 impl Drop for Registration {
     fn drop(&mut self) {
-        self.clients.0.lock().remove(&self.pid);
+        self.clients.connected.lock().remove(&self.pid);
     }
 }
 
@@ -116,7 +124,7 @@ mod tests {
 
     #[test]
     fn a_session_counts_for_its_database_until_it_ends() {
-        let clients = Arc::new(Clients::default());
+        let clients = Arc::new(Clients::new(3));
         let [first, second, _other] = ["a", "a", "b"].map(|name| clients.register(name).unwrap());
         assert_eq!(["a", "b", "c"].map(|name| clients.connected_to(name)), [2, 1, 0]);
         drop(first);

@@ -40,6 +40,8 @@ const GOODBYE_TIME_MAX: Duration = Duration::from_secs(1);
 pub enum Ended {
     /// The client left, or cannot be reached.
     Gone,
+    /// The client has stopped in its login or in reading a result, so it is told nothing.
+    Stalled,
     /// The client is told this first.
     Fatal(Report),
 }
@@ -136,6 +138,11 @@ impl Client {
             self.incoming = BytesMut::from(&self.incoming[..]);
         }
         Ok(Some((Message::parse(&frame)?, frame.body().len())))
+    }
+
+    /// How much of an incomplete message has arrived, once [`take`](Self::take) has no more.
+    pub fn pending_bytes(&self) -> usize {
+        self.incoming.len()
     }
 
     /// Waits for more bytes. Cancel-safe.

@@ -5,7 +5,7 @@ use std::{io, path::Path, sync::Arc, time::Duration};
 use pgbft_frames::{Frame, Spool, SpoolWriter};
 use pgbft_protocol::CHUNK_BYTES;
 
-use super::Client;
+use super::{Client, Ended};
 
 /// Past this many files, a long result is copied instead of kept open.
 const PIECES_MAX: usize = 16;
@@ -82,13 +82,14 @@ impl Output {
     }
 
     /// Gives up on a client that takes longer than `patience` over one chunk.
-    pub async fn flush(&mut self, client: &mut Client, patience: Duration) -> io::Result<()> {
+    pub async fn flush(&mut self, client: &mut Client, patience: Duration) -> Result<(), Ended> {
         self.close_tail();
         self.error.take().map_or(Ok(()), Err)?;
         self.kept = 0;
         for mut piece in std::mem::take(&mut self.pieces) {
             while let Some(chunk) = piece.next(CHUNK_BYTES)? {
-                tokio::time::timeout(patience, client.write(&chunk)).await??;
+                let written = tokio::time::timeout(patience, client.write(&chunk)).await;
+                written.map_err(|_| Ended::Stalled)??;
             }
         }
         Ok(())

@@ -2,11 +2,13 @@
 
 mod answer;
 mod credentials;
+mod gate;
 mod lease;
 mod listen;
 mod pin;
 mod read;
 mod round;
+mod stall;
 mod watch;
 mod write;
 
@@ -17,6 +19,7 @@ use std::{
 };
 
 pub use answer::{Answer, End};
+use gate::Gate;
 pub use lease::Lease;
 pub use listen::{Delivery, Listener};
 use parking_lot::Mutex;
@@ -28,7 +31,10 @@ pub use read::Read;
 use tokio::time::timeout;
 pub use write::{Committed, Interrupted, Script, Writer};
 
-use crate::{errors, metrics::Metrics};
+use crate::{
+    Limits, Unready, errors,
+    metrics::{Counter, Metrics},
+};
 
 /// How long a statement waits for a cluster that lacks a coordinator or a quorum.
 const OUTAGE_MAX: Duration = Duration::from_secs(10);
@@ -40,12 +46,18 @@ const REJECTIONS_MAX: u32 = 16;
 pub struct Replicas {
     pub cluster: Arc<Cluster>,
     pub links: Links,
+    pub limits: Limits,
     pub metrics: Metrics,
+    pub writers: Gate,
+    /// For clients' reads. The proxy's own do not wait here.
+    pub reads: Gate,
     pub spool_directory: Arc<Path>,
     key: SecretKey,
     floor: Mutex<Floor>,
     readers: Mutex<read::Readers>,
     rejections: Mutex<u32>,
+    /// When the coordinator of this epoch first and last said that it is full, with no commit since.
+    overload: Mutex<Option<(Epoch, Instant, Instant)>>,
     lookups: credentials::Lookups,
     watch: watch::Watch,
 }
@@ -64,19 +76,24 @@ impl Replicas {
         cluster: Arc<Cluster>,
         key: SecretKey,
         spool_directory: Arc<Path>,
+        limits: Limits,
     ) -> anyhow::Result<Self> {
         let links = Links::start(&Endpoint::new(cluster.clone(), &key)?, &cluster, None);
         let readers = Mutex::new(read::Readers::new(&cluster));
-        let (metrics, floor, rejections, lookups, watch) = Default::default();
+        let (floor, rejections, overload, lookups, watch) = Default::default();
         Ok(Self {
+            metrics: Metrics::new(&cluster),
+            writers: Gate::new(limits.writers_max, "open write transactions"),
+            reads: Gate::new(gate::READERS_MAX, "running queries"),
             cluster,
             links,
-            metrics,
+            limits,
             spool_directory,
             key,
             floor,
             readers,
             rejections,
+            overload,
             lookups,
             watch,
         })
@@ -90,6 +107,17 @@ impl Replicas {
             views.iter().all(|view| view.as_ref().is_some_and(|v| !v.catching_up))
         });
         let _ = timeout(MOTION_WAIT_MAX, all).await;
+    }
+
+    pub fn readiness(&self) -> Result<(), Unready> {
+        let (views, needed) = (self.links.views(), self.cluster.quorum());
+        let views = views.borrow();
+        let up = views.iter().flatten().filter(|view| !view.catching_up).count();
+        match self.serving(&views) {
+            Some(_) => Ok(()),
+            None if up < needed => Err(Unready::NoQuorum { up, needed }),
+            None => Err(Unready::NoCoordinator),
+        }
     }
 
     /// The newest roster that f+1 replicas report.
@@ -190,15 +218,45 @@ impl Replicas {
         }
     }
 
+    /// Insists, for as long as a statement would wait for a coordinator.
+    async fn end_epoch(&self, epoch: Epoch) {
+        let since = Instant::now();
+        while since.elapsed() < OUTAGE_MAX {
+            self.complain(epoch);
+            let ended = self.roster_becomes(|roster| roster.epoch > epoch);
+            if timeout(MOTION_WAIT_MAX, ended).await.is_ok() {
+                return;
+            }
+        }
+    }
+
     /// Waits a moment, so that whoever looks at the status after the answer sees the suspect.
     async fn accuse(&self, replica: ReplicaId) {
         tracing::warn!(%replica, "a replica was outvoted at the position that it named");
+        self.metrics.count_mismatch(replica);
         self.tell_all(&Request::Accuse(replica));
         let _ =
             timeout(MOTION_WAIT_MAX, self.roster_becomes(|roster| roster.doubts(replica))).await;
     }
 
+    /// Another coordinator would be as full. But a faulty one could say so for ever, so it has only
+    /// as long as it could stall a statement.
+    fn note_overload(&self, epoch: Epoch) {
+        self.metrics.count(Counter::RefusedStatements);
+        let (mut overload, time_max) = (self.overload.lock(), self.limits.stall_time_max);
+        let unbroken = overload.filter(|(of, _, last)| *of == epoch && last.elapsed() < time_max);
+        let first = unbroken.map_or_else(Instant::now, |(_, first, _)| first);
+        *overload = Some((epoch, first, Instant::now()));
+        if first.elapsed() > time_max {
+            *overload = None;
+            self.complain(epoch);
+        }
+    }
+
     fn note_outcome(&self, epoch: Epoch, confirmed: bool) {
+        if confirmed {
+            *self.overload.lock() = None;
+        }
         let mut rejections = self.rejections.lock();
         *rejections = if confirmed { 0 } else { *rejections + 1 };
         if *rejections == REJECTIONS_MAX {

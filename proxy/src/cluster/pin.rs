@@ -8,7 +8,7 @@ use pgbft_transport::Call;
 use tokio::task::AbortHandle;
 
 use super::Replicas;
-use crate::errors;
+use crate::{errors, metrics::Phase};
 
 const RENEWALS_PER_LEASE: u32 = 4;
 
@@ -25,6 +25,7 @@ struct Claim {
 
 impl Pin {
     pub async fn order(replicas: &Arc<Replicas>, database: &str) -> Result<Self, Report> {
+        let _timer = replicas.metrics.time(Phase::Begin);
         let (cluster, claimed) = (&replicas.cluster, replicas.floor.lock().claimed);
         let mut claim = Claim { call: replicas.links.call(), replicas: replicas.clone() };
         let begin = Begin { id: claim.call.id(), nonce: rand::random(), database: database.into() };
@@ -48,10 +49,10 @@ impl Pin {
             None
         };
         let position = tokio::select! {
-                    position = agreed => position,
-                    () = replicas.lack_quorum_for(super::OUTAGE_MAX) => None,
-        () = replicas.shortage() => return Err(errors::unavailable(errors::TOO_FEW_UP)),
-                };
+            position = agreed => position,
+            () = replicas.lack_quorum_for(super::OUTAGE_MAX) => None,
+            () = replicas.shortage() => return Err(errors::unavailable(errors::TOO_FEW_UP)),
+        };
         let pinned = position
             .ok_or_else(|| errors::unavailable("Too few replicas could keep a snapshot."))?;
         replicas.confirm(pinned);

@@ -12,6 +12,7 @@ use tokio::{
 };
 
 use super::Replicas;
+use crate::metrics::Counter;
 
 const PROBE_INTERVAL: Duration = Duration::from_millis(200);
 /// The coordinator may take this long, and a multiple of its followers' time, as it is busier.
@@ -54,7 +55,17 @@ impl Replicas {
                 self.watch.short.send_replace(false);
             }
         };
-        tokio::join!(coordinator, quorum);
+        let rotations = async {
+            self.roster_becomes(|_| true).await;
+            let mut seen = self.roster().unwrap_or_default().epoch;
+            loop {
+                self.roster_becomes(|roster| roster.epoch > seen).await;
+                let epoch = self.roster().map_or(seen, |roster| roster.epoch.max(seen));
+                self.metrics.add(Counter::Rotations, epoch.0 - seen.0);
+                seen = epoch;
+            }
+        };
+        tokio::join!(coordinator, quorum, rotations);
     }
 
     /// The coordinator's debt after one more probe; `None` if its followers are no quicker.

@@ -1,6 +1,6 @@
 //! A write transaction: speculated on the coordinator, signed, and decided by the log.
 
-use std::{sync::Arc, time::Duration};
+use std::{pin::pin, sync::Arc, time::Duration};
 
 use pgbft_frames::{Report, Spool};
 use pgbft_protocol::{
@@ -9,10 +9,17 @@ use pgbft_protocol::{
     TransactionId,
 };
 use pgbft_transport::Call;
-use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep, sleep_until};
+use tokio::{
+    sync::Notify,
+    time::{Instant, MissedTickBehavior, interval_at, sleep, sleep_until},
+};
 
-use super::{Answer, Pin, Replicas, answer::Collector};
-use crate::{client::Cancel, errors, metrics::Counter};
+use super::{Answer, End, Pin, Replicas, answer::Collector, gate::Pass, stall::Patience};
+use crate::{
+    client::Cancel,
+    errors,
+    metrics::{Abort, Counter, Phase},
+};
 
 /// Leaves room in a record for its context.
 const SCRIPT_BYTES_MAX: usize = RECORD_BYTES_MAX - (2 << 20);
@@ -36,6 +43,31 @@ pub enum Interrupted {
 impl From<Report> for Interrupted {
     fn from(error: Report) -> Self {
         Self::Error(error)
+    }
+}
+
+/// Why a coordinator no longer has a transaction.
+enum Lost {
+    Dropped(String),
+    /// The coordinator of this epoch left a step unanswered.
+    Stalled(Epoch),
+}
+
+impl<T: ToString> From<T> for Lost {
+    fn from(reason: T) -> Self {
+        Self::Dropped(reason.to_string())
+    }
+}
+
+/// Counts an abort when it is dropped, if it then has a cause.
+struct Ending {
+    replicas: Arc<Replicas>,
+    cause: Option<Abort>,
+}
+
+impl Drop for Ending {
+    fn drop(&mut self) {
+        self.cause.into_iter().for_each(|cause| self.replicas.metrics.count_abort(cause));
     }
 }
 
@@ -115,6 +147,8 @@ pub struct Writer {
     on_head: bool,
     pub script: Script,
     open: Option<Open>,
+    pass: Option<Pass>,
+    ending: Ending,
     /// What the coordinator of this epoch last said of the session's advisory locks. Those outlast
     /// a rollback, so a transaction that has touched them cannot run again.
     pub locks: Option<(Epoch, bool)>,
@@ -150,23 +184,43 @@ impl Writer {
         script: Script,
     ) -> Self {
         Self {
+            ending: Ending { replicas: replicas.clone(), cause: Some(Abort::Rollback) },
             replicas,
             context,
             snapshot,
             on_head,
             script,
             open: None,
+            pass: None,
             locks: None,
             leaves_temporary: false,
         }
     }
 
     /// Runs a step on the coordinator. If that is lost, the transaction runs again on the next,
-    /// and goes on if every reply is the same. `copy` is the data that the step names.
+    /// and goes on if every reply is the same. `copy` is the data that the step names, and
+    /// `timeout` the session's `statement_timeout`.
     pub async fn run(
+        &mut self,
+        step: Step,
+        copy: Option<Spool>,
+        timeout: Option<Duration>,
+        cancel: &Cancel,
+    ) -> Result<Answer, Interrupted> {
+        let result = self.persist(step, copy, timeout, cancel).await;
+        self.ending.cause = Some(match &result {
+            Ok(answer) => answer.error().map_or(Abort::Rollback, Abort::from),
+            Err(Interrupted::Rejected(failure)) => failure.into(),
+            Err(Interrupted::Error(error)) => error.into(),
+        });
+        result
+    }
+
+    async fn persist(
         &mut self,
         mut step: Step,
         copy: Option<Spool>,
+        timeout: Option<Duration>,
         cancel: &Cancel,
     ) -> Result<Answer, Interrupted> {
         if !self.script.has_room(&step, self.replicas.cluster.transaction_bytes_max) {
@@ -176,11 +230,21 @@ impl Writer {
         if cancel.is_requested() {
             return Err(errors::cancelled().into());
         }
-        let mut reason = String::new();
-        for attempt in 0..REOPENINGS_MAX {
-            let answered = match self.reopen(cancel).await? {
+        // A session with temporary objects or advisory locks has a connection of its own.
+        let seated = self.context.session().is_some_and(|it| it.temporary > 0 || it.locks);
+        if self.pass.is_none() && !seated {
+            self.pass = Some(cancel.or_else(self.replicas.writers.enter(&self.replicas)).await?);
+        }
+        let replicas = self.replicas.clone();
+        let phase = if step == Step::Seal { Phase::Seal } else { Phase::Speculate };
+        let _timer = replicas.metrics.time(phase);
+        let patience = Patience::new(&step, timeout, replicas.limits.stall_time_max);
+        let (mut reason, mut attempt, mut stalls) = (String::new(), 0, 0);
+        while attempt < REOPENINGS_MAX {
+            let answered = match self.reopen(timeout, cancel).await? {
                 Ok(mut open) => {
-                    let answer = open.exchange(&self.replicas, &step, copy.clone(), cancel).await;
+                    let answer =
+                        open.exchange(&replicas, &step, copy.clone(), patience, cancel).await;
                     self.locks = open.locks.map(|held| (open.epoch, held)).or(self.locks);
                     answer.map(|answer| (open, answer))
                 }
@@ -191,7 +255,9 @@ impl Writer {
                     // A coordinator could hide behind errors that nobody can verify.
                     let expected =
                         cancel.is_requested() || answer.copy.is_some() || answer.has_code("55P03");
-                    if answer.expect() == Expect::Skip && !expected {
+                    if answer.has_code("53300") || answer.has_code("53200") {
+                        self.replicas.note_overload(open.epoch);
+                    } else if answer.expect() == Expect::Skip && !expected {
                         self.replicas.note_outcome(open.epoch, false);
                     }
                     if let Step::Run(statement) = &mut step
@@ -206,7 +272,12 @@ impl Writer {
                     return Ok(answer);
                 }
                 Err(_) if cancel.is_requested() => return Err(errors::cancelled().into()),
-                Err(lost) => reason = lost,
+                Err(Lost::Dropped(dropped)) => reason = dropped,
+                Err(Lost::Stalled(epoch)) => {
+                    stalls += 1;
+                    self.leave_stalled(epoch, stalls, cancel).await?;
+                    continue;
+                }
             }
             tracing::debug!(?reason, attempt, "lost a transaction's coordinator");
             let had_locks = self.context.session().is_some_and(|session| session.locks);
@@ -222,6 +293,7 @@ impl Writer {
                 3 => self.replicas.depose().await,
                 _ => sleep(REOPEN_PAUSE * attempt).await,
             }
+            attempt += 1;
         }
         if reason == SESSION_LOST {
             return Err(errors::session_lost().into());
@@ -229,8 +301,36 @@ impl Writer {
         Err(errors::unavailable(&format!("The coordinator gave up: {reason}")).into())
     }
 
+    /// Has the coordinator of `epoch` replaced, so that the transaction can run on the next.
+    async fn leave_stalled(
+        &self,
+        epoch: Epoch,
+        stalls: usize,
+        cancel: &Cancel,
+    ) -> Result<(), Report> {
+        tracing::warn!(%epoch, stalls, "the coordinator left a statement unanswered");
+        // More than f coordinators cannot all be faulty, so then the statement is to blame.
+        let blamed = stalls > self.replicas.cluster.faults();
+        if !blamed {
+            let ended = async {
+                self.replicas.end_epoch(epoch).await;
+                Ok(())
+            };
+            cancel.or_else(ended).await?;
+        }
+        match (self.locks, blamed) {
+            (Some(_), _) => Err(errors::session_lost()),
+            (None, true) => Err(errors::stalled()),
+            (None, false) => Ok(()),
+        }
+    }
+
     /// The inner error is why the coordinator dropped it again.
-    async fn reopen(&mut self, cancel: &Cancel) -> Result<Result<Open, String>, Interrupted> {
+    async fn reopen(
+        &mut self,
+        timeout: Option<Duration>,
+        cancel: &Cancel,
+    ) -> Result<Result<Open, Lost>, Interrupted> {
         if let Some(open) = self.open.take() {
             return Ok(Ok(open));
         }
@@ -251,10 +351,13 @@ impl Writer {
         };
 
         self.script = std::mem::take(&mut self.script).without_skipped();
+        // The earlier steps may have run with no timeout.
+        let patience =
+            Patience::Limit(replicas.limits.stall_time_max.max(timeout.unwrap_or_default()));
         let mut copies = self.script.copies.iter().peekable();
         for (index, (step, expect)) in self.script.steps.iter().enumerate() {
             let copy = copies.next_if(|(of, _)| *of == index).map(|(_, copy)| copy.clone());
-            match open.exchange(replicas, step, copy, cancel).await {
+            match open.exchange(replicas, step, copy, patience, cancel).await {
                 Ok(answer) if answer.expect() == *expect => {}
                 Ok(answer) => {
                     let transient = answer.error().filter(|error| error.is_transient()).cloned();
@@ -288,8 +391,12 @@ impl Writer {
         if self.script.steps.iter().all(silent) {
             return Ok(Committed::default());
         }
-        let mut open = self.open.take().ok_or(Interrupted::Rejected(Failure::Lapsed))?;
+        let Some(mut open) = self.open.take() else {
+            self.ending.cause = Some(Abort::Lapsed);
+            return Err(Interrupted::Rejected(Failure::Lapsed));
+        };
         let (replicas, id) = (&self.replicas, open.call.id());
+        let _timer = replicas.metrics.time(Phase::Commit);
         let base = replicas.known_position().min(open.position);
         let ticket = Ticket { proxy: replicas.key.public(), id, epoch: open.epoch, base };
         let Script { steps, blameless, .. } = self.script;
@@ -317,6 +424,7 @@ impl Writer {
                 replicas.confirm(position);
                 replicas.note_outcome(ticket.epoch, true);
                 if commits {
+                    self.ending.cause = None;
                     replicas.metrics.count(Counter::Commits);
                 }
                 Ok(Committed {
@@ -329,11 +437,16 @@ impl Writer {
                 if !matches!(failure, Failure::Nondeterministic { .. }) {
                     replicas.note_outcome(ticket.epoch, false);
                 }
+                if failure == Failure::Outvoted {
+                    replicas.metrics.count_mismatch(open.coordinator);
+                }
+                self.ending.cause = Some((&failure).into());
                 replicas.metrics.count(Counter::Rejections);
                 Err(Interrupted::Rejected(failure))
             }
             Outcome::Forgotten => {
                 replicas.note_outcome(ticket.epoch, false);
+                self.ending.cause = Some(Abort::Unknown);
                 Err(errors::outcome_unknown().into())
             }
         }
@@ -341,19 +454,19 @@ impl Writer {
 }
 
 impl Open {
-    /// The error is why the coordinator no longer has the transaction.
     async fn exchange(
         &mut self,
         replicas: &Replicas,
         step: &Step,
         copy: Option<Spool>,
+        patience: Patience,
         cancel: &Cancel,
-    ) -> Result<Answer, String> {
+    ) -> Result<Answer, Lost> {
         let (coordinator, epoch, call) = (self.coordinator, self.epoch, &mut self.call);
         let (locks, started) = (&mut self.locks, Instant::now());
         let exchange = async {
             let mut copy = copy.unwrap_or_default();
-            while let Some(chunk) = copy.next(CHUNK_BYTES).map_err(|error| error.to_string())? {
+            while let Some(chunk) = copy.next(CHUNK_BYTES)? {
                 call.send(coordinator, &Request::Upload(chunk)).await;
             }
             if cancel.is_requested() && step.copy().is_some() {
@@ -363,10 +476,19 @@ impl Open {
             let order =
                 if let Step::Run(statement) = step { statement.order } else { Default::default() };
             let (mut collector, mut cancelled) = (Collector::new(replicas, order), None);
+            let (overdue, mut timed_out) = (Notify::new(), false);
+            let mut stall = pin!(patience.runs_out(step, || overdue.notify_one()));
             loop {
                 let reply = tokio::select! {
                     biased;
+                    // First, or a coordinator could keep it at bay with empty replies.
+                    () = &mut stall => return Err(Lost::Stalled(epoch)),
                     reply = call.next_from(coordinator) => reply,
+                    () = overdue.notified() => {
+                        call.tell(coordinator, &Request::Cancel);
+                        timed_out = true;
+                        continue;
+                    }
                     () = cancel.next() => {
                         call.tell(coordinator, &Request::Cancel);
                         cancelled.get_or_insert(Instant::now() + CANCEL_WAIT_MAX);
@@ -378,14 +500,16 @@ impl Open {
                     }
                 };
                 match reply {
-                    Reply::Frames(frames) => {
-                        collector.add(&frames).map_err(|error| error.to_string())?
-                    }
+                    Reply::Frames(frames) => collector.add(&frames)?,
                     Reply::Done(done) => {
-                        return collector.finish(&done).map_err(|error| error.to_string());
+                        let mut answer = collector.finish(&done)?;
+                        if timed_out && answer.has_code("57014") {
+                            answer.end = End::Error(errors::timed_out());
+                        }
+                        return Ok(answer);
                     }
                     Reply::Locks(held) => *locks = Some(held),
-                    Reply::Unavailable(reason) => return Err(reason),
+                    Reply::Unavailable(reason) => return Err(Lost::Dropped(reason)),
                     _ => return Err("it sent something other than a reply".into()),
                 }
             }

@@ -2,31 +2,28 @@
 
 use std::{sync::Arc, time::SystemTime};
 
-use bytes::{BufMut, Bytes, BytesMut};
+use bytes::Bytes;
 use pgbft_frames::{
-    Frame, Spool, put_value,
+    Frame, Spool,
     reply::{Change, Column, FIRST_USER_OID, OPAQUE_TYPES_WATCH, RECORD_OIDS},
 };
 use pgbft_protocol::{Clock, Expect, Isolation, Statement, Step};
 use pgbft_sql::{BareNow, Kind};
 
 use super::{
-    Item, Session, Stop,
-    query::Query,
-    settings::{IS_SUPERUSER, ORDERED_READS, VERIFY_ROLLBACK},
-    state::Prepared,
+    Item, Session, Stop, query::Query, settings::IS_SUPERUSER, show, state::Prepared,
     transaction::Transaction,
 };
 use crate::{
     client::{Arguments, Message},
     cluster::{Answer, End, Read},
     errors,
+    metrics::Phase,
 };
 
 /// In a write transaction, a statement that does not name the statement clock may read one that is
 /// this old. Moving it costs every replica a call.
 const TICK_MICROS: i64 = 250_000;
-const TEXT_OID: u32 = 25;
 const REFCURSOR_OID: u32 = 1790;
 
 impl Session {
@@ -77,6 +74,7 @@ impl Session {
                 }
             }
             Kind::ResetAll => self.reset_all().await?,
+            Kind::Show(name) if name == show::STATUS => Box::pin(self.show_status(arguments)).await,
             Kind::Show(name) => match self.show_mode(name, arguments) {
                 Some(answer) => answer,
                 None => self.ask(query, statement).await?,
@@ -132,7 +130,9 @@ impl Session {
             }
             Kind::Maintenance if top_level => {
                 let context = self.context(&self.state.settings.clone());
-                self.registration.cancel.or_else(self.replicas.maintain(context, statement)).await?
+                let (cancel, replicas) = (&self.registration.cancel, &self.replicas);
+                let _pass = cancel.or_else(replicas.reads.enter(replicas)).await?;
+                cancel.or_else(replicas.maintain(context, statement)).await?
             }
             Kind::Read | Kind::Write
                 if let Some(found) = BareNow::find(&query.text, query.dialect) =>
@@ -281,8 +281,13 @@ impl Session {
                 .then_some(&break_ties),
             blameless: query.is_blameless(),
         };
-        let answer =
-            self.registration.cancel.or_else(Box::pin(self.replicas.read(&mut read))).await?;
+        let replicas = &self.replicas;
+        let admitted = async {
+            let _pass = replicas.reads.enter(replicas).await?;
+            let _timer = replicas.metrics.time(Phase::Read);
+            replicas.read(&mut read).await
+        };
+        let answer = self.registration.cancel.or_else(Box::pin(admitted)).await?;
 
         let (statement, expect) = (read.statement, answer.expect());
         let data =
@@ -394,36 +399,6 @@ impl Session {
                 .await?;
         }
         Ok(Answer::tag("RESET"))
-    }
-
-    /// The transaction's modes are the proxy's to know; a replica may run it in stricter ones.
-    fn show_mode(&mut self, name: &str, arguments: &Arguments) -> Option<Answer> {
-        let (modes, switch) = (self.transaction().modes, |on: bool| if on { "on" } else { "off" });
-        let value = match (name, modes.isolation) {
-            ("transaction_isolation", _) if modes.uncommitted => "read uncommitted",
-            ("transaction_isolation", Isolation::ReadCommitted) => "read committed",
-            ("transaction_isolation", Isolation::RepeatableRead) => "repeatable read",
-            ("transaction_isolation", Isolation::Serializable) => "serializable",
-            ("transaction_read_only", _) => switch(modes.read_only),
-            ("transaction_deferrable", _) => switch(modes.deferrable),
-            (ORDERED_READS | VERIFY_ROLLBACK, _) => switch(self.is_on(name)),
-            _ => return None,
-        };
-        let (name, format) = (Bytes::copy_from_slice(name.as_bytes()), arguments.format(0));
-        let column = Column {
-            name,
-            table: 0,
-            number: 0,
-            type_oid: TEXT_OID,
-            type_size: u16::MAX,
-            type_modifier: u32::MAX,
-            format,
-        };
-        let mut row = BytesMut::new();
-        row.put_u16(1);
-        put_value(&mut row, value.as_bytes());
-        let body = Spool::Memory(Frame::new(b'D', &row).bytes().clone());
-        Some(Answer { description: Some(Column::frame(&[column])), body, ..Answer::tag("SHOW") })
     }
 
     async fn prepare(

@@ -16,6 +16,7 @@ use super::{
     Item, Session, Stop,
     query::Query,
     rows::Rows,
+    show,
     state::{Portal, Prepared},
 };
 use crate::{
@@ -105,6 +106,9 @@ impl Session {
                 ));
             }
             _ if let Some(description) = &prepared.description => return Ok(description.clone()),
+            Kind::Show(name) if name == show::STATUS => {
+                return Ok((parameters(&query.types), show::status_description()));
+            }
             Kind::Execute { name } => self.executing(name, query.statement(None))?.1,
             Kind::Read
             | Kind::Write

@@ -8,7 +8,16 @@ use super::Session;
 use crate::errors;
 
 impl Session {
-    /// For a client that stalls in the middle of a COPY or of a result.
+    /// For a client that does not read on in a result. One in a block may as well be idle in it,
+    /// and pg_dump is while its output is blocked.
+    pub(super) fn patience_for_reading(&self) -> Duration {
+        match self.in_block() {
+            true => self.patience(),
+            false => self.replicas.limits.client_stall_time_max,
+        }
+    }
+
+    /// For a client that sends nothing, in a COPY too.
     pub(super) fn patience(&self) -> Duration {
         match self.transaction {
             Some(_) => self.replicas.cluster.idle_transaction_time_max(),

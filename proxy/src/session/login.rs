@@ -12,6 +12,7 @@ use crate::{
     client::{Arguments, Client, Clients, Ended, Passwords, Registration, authenticate, startup},
     cluster::{End, Read, Replicas},
     errors,
+    metrics::Phase,
 };
 
 pub async fn log_in(
@@ -28,6 +29,7 @@ pub async fn log_in(
     client.leave_lobby();
     client.write(Frame::new(b'R', &[0; 4]).bytes()).await?;
 
+    let _timer = replicas.metrics.time(Phase::Login);
     let (clock, isolation) = (Clock::of(SystemTime::now()), Isolation::ReadCommitted);
     let context = Context { login, settings: Vec::new(), isolation, clock, seed: [0; 32] };
     let (sql, arguments) = (Defaults::query().into(), Some(Arguments::NONE.bytes));

@@ -18,15 +18,17 @@ mod personal;
 mod query;
 mod rows;
 mod settings;
+mod show;
 mod simple;
 mod snapshot;
 mod state;
 mod transaction;
 
-use std::{collections::VecDeque, sync::Arc, time::Duration};
+use std::{collections::VecDeque, sync::Arc};
 
 use pgbft_frames::{Frame, Report, Spool};
 use pgbft_protocol::{CHUNK_BYTES, Failure, Login};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use self::{
     extended::Owed, listen::Listening, personal::Personal, query::Query, settings::Defaults,
@@ -37,9 +39,9 @@ use crate::{
     cluster::{Interrupted, Replicas},
     errors,
     metrics::Counter,
+    stage::{Presence, Stage},
 };
 
-const STARTUP_TIME_MAX: Duration = Duration::from_secs(60);
 /// Reading ahead stops here, even if the client has not asked for a reply yet.
 const QUEUE_ITEMS_MAX: usize = 1024;
 const QUEUE_BYTES_MAX: usize = 1 << 20;
@@ -55,19 +57,27 @@ const ATTEMPTS_OVERTAKEN_MAX: u32 = 64;
 /// After this many blocks in a row are rejected, a session's next runs with other commits paused.
 const REJECTIONS_BEFORE_PAUSING: u32 = 4;
 
-pub async fn serve(replicas: Arc<Replicas>, clients: Arc<Clients>, mut client: Client) {
-    let login = login::log_in(&replicas, &clients, &mut client);
-    let (login, defaults, registration) = match tokio::time::timeout(STARTUP_TIME_MAX, login).await
-    {
-        Ok(Ok(logged_in)) => logged_in,
-        Ok(Err(ended)) => return client.close(ended).await,
-        Err(_) => return,
+pub async fn serve(
+    replicas: Arc<Replicas>,
+    clients: Arc<Clients>,
+    mut client: Client,
+    mut presence: Presence,
+) {
+    let login = Box::pin(login::log_in(&replicas, &clients, &mut client));
+    let logged_in = tokio::select! {
+        logged_in = timeout(replicas.limits.client_stall_time_max, login) => logged_in,
+        () = presence.reaches(Stage::Draining) => Ok(Err(errors::shutting_down().into())),
+    };
+    let (login, defaults, registration) = match logged_in.unwrap_or(Err(Ended::Stalled)) {
+        Ok(logged_in) => logged_in,
+        Err(ended) => return part(&replicas, client, ended).await,
     };
     let mut session = Session {
         output: Output::new(replicas.spool_directory.clone()),
         replicas,
         client,
         registration,
+        presence,
         login,
         defaults,
         state: State::default(),
@@ -88,7 +98,22 @@ pub async fn serve(replicas: Arc<Replicas>, clients: Arc<Clients>, mut client: C
     let Err(ended) = session.run().await;
     // The transaction ends first, since the goodbye may take a while.
     (session.transaction, session.personal) = (None, Personal::default());
-    session.client.close(ended).await;
+    drop(session.registration);
+    part(&session.replicas, session.client, ended).await;
+}
+
+async fn part(replicas: &Replicas, client: Client, ended: Ended) {
+    match &ended {
+        Ended::Stalled => return replicas.metrics.count(Counter::StalledConnections),
+        Ended::Fatal(error) if *error == errors::stalled_message() => {
+            replicas.metrics.count(Counter::StalledConnections);
+        }
+        Ended::Fatal(error) if error.code() == b"53300" => {
+            replicas.metrics.count(Counter::RefusedConnections);
+        }
+        Ended::Fatal(_) | Ended::Gone => {}
+    }
+    client.close(ended).await;
 }
 
 /// A unit of work: a message, or one of the parts that a Query is cut into.
@@ -140,6 +165,7 @@ struct Session {
     replicas: Arc<Replicas>,
     client: Client,
     registration: Registration,
+    presence: Presence,
     login: Login,
     defaults: Defaults,
     state: State,
@@ -174,7 +200,7 @@ impl Session {
         loop {
             let Some((item, bytes)) = self.queue.pop_front() else {
                 let (limit, error) = self.idle_limit();
-                let read = tokio::time::timeout(limit, self.read_ahead()).await;
+                let read = timeout(limit, self.read_ahead()).await;
                 read.map_err(|_| Ended::Fatal(error()))??;
                 self.registration.cancel.reset();
                 continue;
@@ -218,30 +244,51 @@ impl Session {
     /// Reads up to a message that the client may wait after, and whatever has come with it.
     async fn read_ahead(&mut self) -> Result<(), Ended> {
         let (mut bytes, mut awaited) = (0, false);
+        // How much of the next message had come when it last grew, and when that was.
+        let mut progress = (0, Instant::now());
         while self.queue.len() < QUEUE_ITEMS_MAX && bytes < QUEUE_BYTES_MAX {
             match self.client.take() {
                 Ok(Some((message, length))) => {
                     (bytes, awaited) = (bytes + length, awaited || message.awaits_reply());
                     self.queue.push_back((Item::Message(message), length));
+                    progress.0 = 0;
                 }
                 Ok(None) if awaited => break,
-                Ok(None) => self.wait_for_client().await?,
+                Ok(None) if self.client.pending_bytes() == 0 => self.wait_for_client().await?,
+                Ok(None) => {
+                    if progress.0 != self.client.pending_bytes() {
+                        progress = (self.client.pending_bytes(), Instant::now());
+                    }
+                    let deadline = progress.1 + self.replicas.limits.client_stall_time_max;
+                    let waited = timeout_at(deadline, self.wait_for_client()).await;
+                    waited.map_err(|_| errors::stalled_message())??;
+                }
                 Err(ended) => return Err(ended),
             }
         }
         Ok(())
     }
 
-    /// Meanwhile passes on notifications, and ends the session if its advisory locks are lost.
+    /// Meanwhile passes on notifications, and ends the session if its advisory locks are lost or
+    /// the proxy drains.
     async fn wait_for_client(&mut self) -> Result<(), Ended> {
         let (locks, due, replicas) = (self.personal.locks, self.personal.locks_due, &self.replicas);
         let doubt = async {
             let Some(epoch) = locks else { return std::future::pending().await };
             let rotated = replicas.roster_becomes(|roster| roster.epoch > epoch);
-            tokio::time::timeout_at(due, rotated).await.is_ok()
+            timeout_at(due, rotated).await.is_ok()
         };
+        let idle = self.transaction.is_none() && self.queue.is_empty();
+        let last_stage = if idle { Stage::Draining } else { Stage::Closing };
         tokio::select! {
             biased;
+            () = self.presence.reaches(last_stage) => {
+                // It may hold the reply to a commit.
+                if self.transaction.is_none() {
+                    self.flush().await?;
+                }
+                Err(errors::drained().into())
+            }
             rotated = doubt => match rotated {
                 true => Err(Ended::Fatal(errors::session_lost())),
                 false => self.check_locks().await,
@@ -320,8 +367,8 @@ impl Session {
 
     async fn flush(&mut self) -> Result<(), Ended> {
         self.journal = None;
-        let patience = self.patience();
-        Ok(self.output.flush(&mut self.client, patience).await?)
+        let patience = self.patience_for_reading();
+        self.output.flush(&mut self.client, patience).await
     }
 
     fn start_journal(&mut self) {

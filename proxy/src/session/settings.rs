@@ -12,7 +12,7 @@ use crate::{client::Output, errors};
 const SETTINGS_BYTES_MAX: usize = 512 << 10;
 
 /// PostgreSQL tells the client of the first [`REPORTED`]; the proxy itself needs the rest.
-const KNOWN: [&str; 19] = [
+const KNOWN: [&str; 20] = [
     "application_name",
     "client_encoding",
     "DateStyle",
@@ -30,6 +30,7 @@ const KNOWN: [&str; 19] = [
     "default_transaction_deferrable",
     "idle_in_transaction_session_timeout",
     "idle_session_timeout",
+    "statement_timeout",
     ORDERED_READS,
     VERIFY_ROLLBACK,
 ];

@@ -209,9 +209,10 @@ impl Session {
             }
         };
         let cancel = self.registration.cancel.clone();
+        let timeout = self.defaults.time(&self.state.settings, "statement_timeout");
         let transaction = self.transaction();
         let writer = transaction.writer.insert(writer);
-        let answer = Box::pin(writer.run(step, copy, &cancel)).await;
+        let answer = Box::pin(writer.run(step, copy, timeout, &cancel)).await;
         if let Some((epoch, held)) = writer.locks {
             self.note_locks(epoch, held);
         }

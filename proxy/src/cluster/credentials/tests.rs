@@ -107,7 +107,9 @@ async fn start(agents: [Agent; 4]) -> (Arc<Replicas>, Shared, JoinSet<()>) {
         let endpoint = Endpoint::new(cluster.clone(), &key(index)).unwrap();
         tasks.spawn(play(agent, endpoint, listener, seen.clone()));
     }
-    let replicas = Replicas::connect(cluster, key(9), std::env::temp_dir().into()).unwrap();
+    let replicas =
+        Replicas::connect(cluster, key(9), std::env::temp_dir().into(), crate::Limits::DEFAULT)
+            .unwrap();
     replicas.links.views().wait_for(|views| views.iter().all(Option::is_some)).await.unwrap();
     (Arc::new(replicas), seen, tasks)
 }
