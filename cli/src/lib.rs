@@ -35,6 +35,7 @@ mod proxy;
 mod repair;
 mod signals;
 mod status;
+mod transfer;
 
 use std::{process::ExitCode, time::Duration};
 
@@ -68,6 +69,10 @@ enum Command {
     Audit(audit::Options),
     /// Bring one replica back to the state that the others agree on
     Repair(repair::Options),
+    /// Copy the roles and databases of a cluster, or of plain PostgreSQL, to a directory
+    Backup(transfer::backup::Options),
+    /// Load a backup into a cluster, or into plain PostgreSQL
+    Restore(transfer::restore::Options),
     /// Find the SQL that will not replicate, with no cluster
     Lint(lint::Options),
     /// Measure a scratch cluster beside one plain PostgreSQL server
@@ -101,6 +106,8 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         let done = match command {
             Command::Audit(options) => return audit::run(options).await,
             Command::Repair(options) => repair::run(options).await,
+            Command::Backup(options) => transfer::backup::run(options),
+            Command::Restore(options) => transfer::restore::run(options),
             Command::Dev(options) => dev::run(options).await,
             Command::Status(options) => status::run(options).await,
             // It has exit codes of its own, and needs no runtime.

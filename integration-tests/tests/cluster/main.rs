@@ -21,3 +21,4 @@ mod protocol;
 mod readme;
 mod sessions;
 mod tamper;
+mod transfer;
