@@ -23,7 +23,8 @@ GRANT EXECUTE ON FUNCTION
   pg_bft.current_value, pg_bft.last_sequence, pg_bft.set_value, pg_bft.real_currval,
   pg_bft.real_lastval
 TO PUBLIC;
-GRANT EXECUTE ON FUNCTION pg_bft.parse_image TO pg_bft_apply;
+GRANT EXECUTE ON FUNCTION pg_bft.parse_image, pg_bft.references_in, pg_bft.blank,
+  pg_bft.blanked_image TO pg_bft_apply;
 
 -- Row security with no policy keeps out members of pg_write_all_data. The replica identity lets
 -- tidy() delete under a publication FOR ALL TABLES.

@@ -117,24 +117,43 @@ DECLARE
   most CONSTANT int8 := 9223372036854775807;
   parsed text := format('(SELECT pg_bft.parse_image(image, NULL::%s), count '
     'FROM unnest($1, $2) u(image, count) OFFSET 0) i(r, count)', target::regclass);
+  places jsonb := pg_bft.references_of(target::regclass);
+  own_image text := 'pg_catalog.textin(pg_catalog.record_out(t.*))';
+  by_image bool := has_old
+    AND NOT EXISTS (SELECT FROM pg_bft.key_conditions(target::regclass) WHERE is_primary);
   keys record;
   columns record;
 BEGIN
-  IF has_old AND NOT EXISTS (SELECT FROM pg_bft.key_conditions(target::regclass) WHERE is_primary)
-  THEN
+  -- A dangling reference has another OID here, so no key finds its row.
+  IF places IS NOT NULL THEN
+    IF by_image OR EXISTS (SELECT FROM pg_bft.incoming WHERE kind = 'R' AND relation = target
+      AND count < 0 AND pg_bft.blank(image, places, 'mark') <> image)
+    THEN
+      by_image := true;
+      own_image := format('pg_bft.blanked_image(t.*, %L)', places);
+      WITH old AS (DELETE FROM pg_bft.incoming WHERE kind = 'R' AND relation = target AND count < 0
+        RETURNING count, pg_bft.blank(image, places, 'all') AS image)
+      INSERT INTO pg_bft.incoming SELECT 'R', target, sum(count), image FROM old GROUP BY image;
+    END IF;
+    UPDATE pg_bft.incoming SET image = pg_bft.blank(image, places, 'foreign')
+    WHERE kind = 'R' AND relation = target AND count > 0;
+  END IF;
+
+  IF by_image THEN
     PERFORM pg_bft.write_in_chunks(format($sql$
       DELETE FROM ONLY %1$s WHERE ctid OPERATOR(pg_catalog.=) ANY (ARRAY(
         SELECT place FROM (
           SELECT t.ctid,
             u.count OPERATOR(pg_catalog.+) pg_catalog.row_number() OVER (PARTITION BY u.image)
-          FROM ONLY %1$s t JOIN unnest($1, $2) u(image, count) ON u.image
-            OPERATOR(pg_catalog.=) pg_catalog.textin(pg_catalog.record_out(t.*)) COLLATE "C"
-        ) copies(place, surplus) WHERE surplus OPERATOR(pg_catalog.<=) 0))$sql$, target::regclass), target, -most, -1);
+          FROM ONLY %1$s t JOIN unnest($1, $2) u(image, count)
+            ON u.image OPERATOR(pg_catalog.=) %2$s COLLATE "C"
+        ) copies(place, surplus) WHERE surplus OPERATOR(pg_catalog.<=) 0))$sql$,
+      target::regclass, own_image), target, -most, -1);
   END IF;
   FOR keys IN SELECT * FROM pg_bft.key_conditions(target::regclass) WHERE NOT truncated LOOP
     PERFORM pg_bft.write_in_chunks(
       format('DELETE FROM ONLY %s t USING %s WHERE %s', target::regclass, parsed, keys.condition),
-      target, CASE WHEN keys.is_primary THEN -most ELSE 1 END, most);
+      target, CASE WHEN keys.is_primary AND NOT by_image THEN -most ELSE 1 END, most);
   END LOOP;
 
   SELECT '(' || string_agg(quote_ident(attname), ', ') || ')' AS names,

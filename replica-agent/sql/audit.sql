@@ -7,10 +7,11 @@ LANGUAGE plpgsql SECURITY DEFINER SET standard_conforming_strings = on
 SET constraint_exclusion = off SET enable_indexonlyscan = off SET enable_seqscan = on AS $$
 BEGIN
   RETURN QUERY EXECUTE format('SELECT textin(record_out(ROW(%s))) FROM ONLY %s t', (
-    SELECT string_agg(format(CASE WHEN y.oid < 16384 AND typname ~ '^_?reg'
-      THEN $r$regexp_replace(t.%I::text, '(?<![^{,])[0-9]+(?![^,}])', '-', 'g')$r$ ELSE 't.%I' END,
-      attname), ', ' ORDER BY attnum)
-    FROM pg_attribute JOIN pg_type y ON y.oid = atttypid WHERE attrelid = target AND attnum > 0
+    SELECT string_agg(format(CASE WHEN places IS NULL THEN 't.%1$I'
+      ELSE $r$pg_bft.blank(nullif(concat(t.%1$I), ''), %2$L, 'all')$r$ END, attname, places),
+      ', ' ORDER BY attnum)
+    FROM pg_attribute, pg_bft.references_in(atttypid) places
+    WHERE attrelid = target AND attnum > 0 AND NOT attisdropped
   ), target);
 END $$;
 CALL pg_bft.pin_formats('pg_bft.rows_of(regclass)');

@@ -83,6 +83,15 @@ BEGIN
     DELETE FROM pg_bft.incoming;
     RETURN false;
   END IF;
+  -- Rows that differ only in the OIDs of dropped objects cancel out.
+  WITH referring AS MATERIALIZED (
+    SELECT relation, pg_bft.references_of(relation::regclass) AS places
+    FROM pg_bft.incoming GROUP BY relation
+  ), taken AS (
+    DELETE FROM pg_bft.incoming i USING referring r WHERE r.relation = i.relation AND places IS NOT NULL
+    RETURNING i.relation, count, pg_bft.blank(image, places, 'all') AS image)
+  INSERT INTO pg_bft.incoming
+  SELECT 'R', relation, sum(count), image FROM taken GROUP BY relation, image HAVING sum(count) <> 0;
 
   PERFORM pg_bft.set_state('3' || substr(sealed, 2));
   PERFORM pg_bft.apply_to_views_too();

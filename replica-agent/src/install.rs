@@ -8,7 +8,7 @@ pub const VACUUM: &str =
     "VACUUM pg_bft.changes, pg_bft.marks, pg_bft.incoming, pg_bft.offered, pg_bft.fed, pg_bft.used";
 
 /// What `pg_bft.format()` returns once the scripts have run. Raise it when a release changes them.
-pub const FORMAT: i32 = 2;
+pub const FORMAT: i32 = 3;
 
 /// Each script uses only what earlier ones define, apart from calls in PL/pgSQL bodies. All can run
 /// over the layer of any earlier format, which is how a database is upgraded.
@@ -31,6 +31,7 @@ const SCRIPTS: &[(&str, &str)] = &[
     ("extensions", include_str!("../sql/extensions.sql")),
     ("marks", include_str!("../sql/marks.sql")),
     ("turns", include_str!("../sql/turns.sql")),
+    ("references", include_str!("../sql/references.sql")),
     ("apply", include_str!("../sql/apply.sql")),
     ("converge", include_str!("../sql/converge.sql")),
     ("trail", include_str!("../sql/trail.sql")),

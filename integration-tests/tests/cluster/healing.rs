@@ -63,9 +63,11 @@ async fn an_audit_names_what_differs_and_a_repair_mends_it() {
     let mut cluster = with_library().await;
     // Each replica prints a reference to a dropped table as an OID of its own, until it is replaced.
     cluster.tamper(1, "UPDATE folded SET source = 4000000 WHERE source::text ~ '^[0-9]'").await;
+    cluster.tamper(1, "UPDATE nested SET link.source = 4000000; ALTER TABLE nested ALTER sources SET DEFAULT '{4000000}'").await;
     cluster.assert_audit_passes().await;
     for replica in 0..4 {
         cluster.tamper(replica, "UPDATE folded SET source = 0 WHERE source::text ~ '^[0-9]'").await;
+        cluster.tamper(replica, "UPDATE nested SET link.source = 0, sources = NULL; ALTER TABLE nested ALTER sources SET DEFAULT '{-}'").await;
     }
     let before = cluster.assert_identical().await;
 
@@ -139,6 +141,48 @@ async fn an_audit_names_what_differs_and_a_repair_mends_it() {
     assert_well(&mut cluster).await;
     let lent = cluster.direct(3).value("SELECT nextval('library.loans_id_seq')").await;
     assert_eq!(lent, "61");
+}
+
+/// Checks that an audit says `word` of `replica`, and that nobody is fenced for it.
+async fn assert_reported_only(cluster: &Cluster, replica: usize, word: &str) {
+    let report = cluster.audit().await["replicas"][replica].to_string();
+    assert!(report.contains("differs") && report.contains(word), "{report}");
+    assert_eq!(cluster.fenced().await, [0; 0]);
+}
+
+#[tokio::test]
+async fn a_definition_that_prints_differently_since_a_repair_fences_nobody_when_it_changes() {
+    let mut cluster = with_notes(&[]).await;
+    let (proxy, forge) = (cluster.proxy(), "UPDATE notes SET note = 'forged' WHERE id = 7");
+    let view = "CREATE VIEW letters AS SELECT * FROM (SELECT note FROM notes UNION SELECT 'b') u";
+    proxy.rows(view).await;
+    cluster.tamper(3, "DROP VIEW letters").await;
+    assert!(cluster.repair(3).await.contains("anew"));
+
+    proxy.rows("ALTER TABLE notes RENAME TO memos").await;
+    assert_reported_only(&cluster, 3, "letters").await;
+    proxy.rows("ALTER TABLE memos RENAME TO notes").await;
+    // The peers come to print what this replica has printed since its repair.
+    let printed = cluster.direct(0).value("SELECT pg_get_viewdef('letters')").await;
+    proxy.rows(&format!("CREATE OR REPLACE VIEW letters AS {printed}")).await;
+    assert_reported_only(&cluster, 3, "letters").await;
+
+    proxy.rows("CREATE TABLE codes (c varchar CHECK (c IN ('a', 'b'::varchar(3))))").await;
+    cluster.tamper(3, "DROP TABLE codes").await;
+    assert!(cluster.repair(3).await.contains("anew"));
+    let check =
+        "SELECT pg_get_constraintdef(oid) FROM pg_constraint WHERE conname = 'codes_c_check'";
+    let printed = cluster.direct(0).value(check).await;
+    proxy.rows(&format!("ALTER TABLE codes DROP CONSTRAINT codes_c_check, ADD {printed}")).await;
+    assert_reported_only(&cluster, 3, "codes_c_check").await;
+    proxy.rows("DROP TABLE codes").await;
+    cluster.tamper(3, forge).await;
+    assert_reported_only(&cluster, 3, "forged").await;
+
+    // A repair that finds the definitions right makes the replica answerable again.
+    assert!(!cluster.repair(3).await.contains("anew"));
+    cluster.tamper(3, forge).await;
+    assert_found(&cluster, 3, &["forged"]).await;
 }
 
 #[tokio::test]

@@ -45,6 +45,9 @@ impl Repair<'_> {
         }
         let reader = Reader::open(self.site, database).await?;
         self.check(&reader, &Part::Definitions { database: database.into() }).await?;
+        if reader.is_unsure() {
+            reader.vouch_again().await?;
+        }
 
         let mut indexes = reader.damage().await?;
         indexes.retain(|damage| damage.kind == DamageKind::Index);

@@ -1,7 +1,5 @@
 //! Fills a new database with the definitions and rows that its peers have.
 
-use std::collections::BTreeMap;
-
 use anyhow::Context;
 use pgbft_frames::{Spool, reply::FIRST_USER_OID};
 use pgbft_protocol::Part;
@@ -48,20 +46,22 @@ impl Repair<'_> {
         self.fill(&client, database, &mut unfilled).await?;
         client.batch_execute(&script.rearm).await?;
 
-        Aliases::replace(directory, database, BTreeMap::new())?;
-        let made = Reader::open(self.site, database).await?.definitions().await?;
+        Aliases::default().write(directory, database)?;
+        let reader = Reader::open(self.site, database).await?;
+        let made = reader.definitions().await?;
         let (printed, original) = (made.beyond(wanted), wanted.beyond(&made));
         let same_object = |(a, b): (&&String, &&String)| {
             a.split_whitespace().take(3).eq(b.split_whitespace().take(3)) && !a.starts_with("--")
         };
         if printed.len() == original.len() && printed.iter().zip(&original).all(same_object) {
             let aliases = printed.into_iter().cloned().zip(original.into_iter().cloned());
-            Aliases::replace(directory, database, aliases.collect())?;
+            reader.vouch(aliases.collect()).await?;
         } else {
             // The rows are right, so following the log again is better than trying for ever.
             tracing::error!(?database, ?printed, ?original, "definitions differ once restored");
             self.tracker.note(format!("some definitions of database {database:?} still differ"));
         }
+        drop(reader);
         let tables = self.tables(database).into_iter().map(|(part, _)| part);
         self.finish(&client, database, tables.collect()).await
     }

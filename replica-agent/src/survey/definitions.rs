@@ -8,6 +8,7 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
+use borsh::{BorshDeserialize, BorshSerialize};
 use pgbft_protocol::Digest;
 use tokio::io::AsyncReadExt;
 
@@ -56,6 +57,12 @@ impl Definitions {
         statement.starts_with(VARIES)
     }
 
+    /// Whether it may hold a constant array, row or range. A routine's quoted body is only text.
+    pub fn nests_constants(statement: &str) -> bool {
+        ["}'::", ")'::", "]'::"].iter().any(|end| statement.contains(end))
+            && !statement.contains("\n    AS $")
+    }
+
     /// Without their order, in which OIDs can break a tie.
     pub fn essential(&self) -> BTreeSet<&str> {
         self.0.iter().map(String::as_str).filter(|statement| !Self::varies(statement)).collect()
@@ -72,38 +79,65 @@ impl Definitions {
     }
 }
 
-/// PostgreSQL prints a few definitions differently once it has read them back. For each database
-/// that a repair restored, this maps those to the statements that they were made from.
-#[derive(Default)]
-pub struct Aliases(BTreeMap<String, BTreeMap<String, String>>);
+/// PostgreSQL prints a few definitions differently once it has read them back. These are those of
+/// one database that a repair restored.
+#[derive(Default, BorshSerialize, BorshDeserialize)]
+pub struct Aliases {
+    /// The statement that each was made from, by how it prints.
+    pub originals: BTreeMap<String, String>,
+    /// What `survey/stamp.sql` gave when the definitions were last known to be right.
+    pub stamp: String,
+}
 
 impl Aliases {
     const FILE_NAME: &str = "aliases";
-    const FORMAT: u8 = 1;
+    /// Format 1 had no stamps.
+    const FORMAT: u8 = 2;
 
-    pub fn read(directory: &Path) -> anyhow::Result<Self> {
-        match store::read_sealed(&directory.join(Self::FILE_NAME), Self::FORMAT)? {
-            Some((_, body)) => Ok(Self(borsh::from_slice(&body)?)),
-            None => Ok(Self::default()),
-        }
+    fn read_all(directory: &Path) -> anyhow::Result<BTreeMap<String, Self>> {
+        Ok(match store::read_sealed(&directory.join(Self::FILE_NAME), Self::FORMAT)? {
+            Some((1, body)) => borsh::from_slice::<BTreeMap<String, _>>(&body)?
+                .into_iter()
+                .map(|(database, originals)| (database, Self { originals, stamp: String::new() }))
+                .collect(),
+            Some((_, body)) => borsh::from_slice(&body)?,
+            None => BTreeMap::new(),
+        })
     }
 
-    pub fn resolve(&self, database: &str, definitions: &mut Definitions) {
-        for statement in &mut definitions.0 {
-            if let Some(original) = self.0.get(database).and_then(|all| all.get(statement)) {
-                statement.clone_from(original);
-            }
-        }
+    pub fn read(directory: &Path, database: &str) -> anyhow::Result<Self> {
+        Ok(Self::read_all(directory)?.remove(database).unwrap_or_default())
     }
 
-    pub fn replace(
-        directory: &Path,
-        database: &str,
-        aliases: BTreeMap<String, String>,
-    ) -> io::Result<()> {
-        let mut all = Self::read(directory).unwrap_or_default().0;
-        all.insert(database.into(), aliases);
-        all.retain(|_, aliases| !aliases.is_empty());
+    /// Returns the aliases that were used.
+    pub fn resolve(&self, definitions: &mut Definitions) -> BTreeMap<String, String> {
+        let resolve = |statement: &mut String| {
+            let original = self.originals.get(statement)?;
+            Some((std::mem::replace(statement, original.clone()), original.clone()))
+        };
+        definitions.0.iter_mut().filter_map(resolve).collect()
+    }
+
+    pub fn write(self, directory: &Path, database: &str) -> io::Result<()> {
+        let mut all = Self::read_all(directory).unwrap_or_default();
+        all.insert(database.into(), self);
+        all.retain(|_, aliases| !aliases.originals.is_empty());
         store::write_sealed(&directory.join(Self::FILE_NAME), Self::FORMAT, &all)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn aliases_of_format_1_are_kept_without_a_stamp() {
+        let directory = tempfile::tempdir().unwrap();
+        let originals = BTreeMap::from([("printed".to_owned(), "original".to_owned())]);
+        let old = BTreeMap::from([("shop", &originals)]);
+        store::write_sealed(&directory.path().join("aliases"), 1, &old).unwrap();
+        Aliases::default().write(directory.path(), "other").unwrap();
+        let read = Aliases::read(directory.path(), "shop").unwrap();
+        assert_eq!((read.originals, read.stamp.as_str()), (originals, ""));
     }
 }

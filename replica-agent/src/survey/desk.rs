@@ -218,7 +218,9 @@ impl Session<'_> {
         ensure!(!agent.is_redefined_since(position), "the schema changed meanwhile");
         let inventory = inventory?;
         let attestation = match thorough {
-            true => Some(agent.key.sign(agent.cluster.id, attestation(agent, &inventory).await?)),
+            true => {
+                Some(agent.key.sign(agent.cluster.id, attestation(agent, &kept, &inventory).await?))
+            }
             false => None,
         };
         let parts: Vec<Part> = inventory.parts.keys().cloned().collect();
@@ -292,11 +294,20 @@ impl Kept {
     }
 }
 
-async fn attestation(agent: &Agent, inventory: &Inventory) -> anyhow::Result<Attestation> {
+async fn attestation(
+    agent: &Agent,
+    kept: &Kept,
+    inventory: &Inventory,
+) -> anyhow::Result<Attestation> {
     let pg_dump = tokio::process::Command::new(&agent.site.care.pg_dump).arg("--version").output();
     let server = agent.database.query(HOME, "SHOW server_version_num").await?;
     let versions =
         (env!("CARGO_PKG_VERSION"), crate::install::FORMAT, server, pg_dump.await?.stdout);
-    let (replica, height, method) = (agent.me, inventory.height, Digest::of("method", &versions));
+    // A method that no other replica has can convict nobody, and nobody can be convicted by it.
+    let method = match kept.readers.values().any(Reader::is_unsure) {
+        true => Digest::of("own method", &agent.me),
+        false => Digest::of("method", &versions),
+    };
+    let (replica, height) = (agent.me, inventory.height);
     Ok(Attestation { replica, height, inventory: inventory.digest(), method })
 }

@@ -1,6 +1,14 @@
 //! One database in one snapshot, read part by part.
 
-use std::{io, pin::pin, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    io,
+    pin::pin,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+};
 
 use futures::TryStreamExt;
 use pgbft_frames::{Spool, SpoolWriter};
@@ -20,6 +28,7 @@ pub struct Reader {
     database: String,
     client: Superuser,
     snapshot: String,
+    unsure: AtomicBool,
 }
 
 /// Whether the server says that its own files are damaged or missing.
@@ -34,7 +43,8 @@ impl Reader {
         client.batch_execute(BEGIN).await?;
         let snapshot = client.texts("SELECT pg_export_snapshot()").await?.concat();
         client.batch_execute(SAVEPOINT).await?;
-        Ok(Self { site: site.clone(), database: database.into(), client, snapshot })
+        let unsure = AtomicBool::new(false);
+        Ok(Self { site: site.clone(), database: database.into(), client, snapshot, unsure })
     }
 
     /// Frees the locks of `work` once it is done.
@@ -72,15 +82,63 @@ impl Reader {
     }
 
     async fn has_layer(&self) -> anyhow::Result<bool> {
-        let sql = "SELECT '' WHERE to_regproc('pg_bft.rows_of') IS NOT NULL";
-        Ok(!self.texts(sql).await?.is_empty())
+        self.has_function("pg_bft.rows_of").await
+    }
+
+    async fn has_function(&self, name: &str) -> anyhow::Result<bool> {
+        let sql = "SELECT WHERE to_regproc($1) IS NOT NULL";
+        Ok(!self.apart(self.client.query(sql, &[&name])).await?.is_empty())
+    }
+
+    async fn dump(&self) -> anyhow::Result<Definitions> {
+        let mut definitions = Definitions::dump(&self.site, &self.database, &self.snapshot).await?;
+        let mut nesting: Vec<_> =
+            definitions.0.iter_mut().filter(|it| Definitions::nests_constants(it)).collect();
+        if !nesting.is_empty() && self.has_function("pg_bft.blank").await? {
+            let statements: Vec<&str> = nesting.iter().map(|it| it.as_str()).collect();
+            let sql = include_str!("../../sql/survey/constants.sql");
+            let rows = self.apart(self.client.query(sql, &[&statements])).await?;
+            for (statement, row) in nesting.iter_mut().zip(rows) {
+                **statement = row.try_get(0)?;
+            }
+        }
+        Ok(definitions)
     }
 
     pub async fn definitions(&self) -> anyhow::Result<Definitions> {
-        let mut definitions = Definitions::dump(&self.site, &self.database, &self.snapshot).await?;
-        Aliases::read(&self.site.config.directory)?.resolve(&self.database, &mut definitions);
+        let mut definitions = self.dump().await?;
+        let aliases = Aliases::read(&self.site.config.directory, &self.database)?;
+        if !aliases.originals.is_empty() {
+            let used = aliases.resolve(&mut definitions);
+            let unsure = used != aliases.originals || self.stamp(&used).await? != aliases.stamp;
+            self.unsure.store(unsure, Ordering::Relaxed);
+        }
         definitions.0.extend(self.texts(include_str!("../../sql/survey/definitions.sql")).await?);
         Ok(definitions)
+    }
+
+    /// Whether the definitions that were read may be right, and yet worded unlike the peers'.
+    pub fn is_unsure(&self) -> bool {
+        self.unsure.load(Ordering::Relaxed)
+    }
+
+    async fn stamp(&self, originals: &BTreeMap<String, String>) -> anyhow::Result<String> {
+        let (sql, printed) =
+            (include_str!("../../sql/survey/stamp.sql"), Vec::from_iter(originals.keys()));
+        Ok(self.apart(self.client.query_one(sql, &[&printed])).await?.try_get(0)?)
+    }
+
+    /// Records that with these aliases the definitions are the peers'.
+    pub async fn vouch(&self, originals: BTreeMap<String, String>) -> anyhow::Result<()> {
+        let aliases = Aliases { stamp: self.stamp(&originals).await?, originals };
+        Ok(aliases.write(&self.site.config.directory, &self.database)?)
+    }
+
+    /// The same, with those of the present aliases that are still in use.
+    pub async fn vouch_again(&self) -> anyhow::Result<()> {
+        let mut definitions = self.dump().await?;
+        let aliases = Aliases::read(&self.site.config.directory, &self.database)?;
+        self.vouch(aliases.resolve(&mut definitions)).await
     }
 
     pub async fn summary(&self, part: &Part) -> anyhow::Result<Summary> {

@@ -1,8 +1,8 @@
 //! Installation, and what it leaves in sight.
 
-use crate::install::{install, is_current};
+use crate::install::{FORMAT, install, is_current};
 use crate::server::{Server, binaries};
-use crate::session::{KEY, Replica};
+use crate::session::{KEY, Mode, Replica};
 
 #[tokio::test]
 async fn installing_again_checks_the_key_and_the_format() {
@@ -27,15 +27,23 @@ const LAYER: &str = "
     UNION ALL SELECT c::text FROM pg_bft.catalogs c ORDER BY 1";
 
 #[tokio::test]
-async fn a_database_of_format_1_is_upgraded_and_keeps_its_data() {
+async fn a_database_of_an_earlier_format_is_upgraded_and_keeps_its_data() {
+    for format in 1..FORMAT {
+        upgrade_from(format).await;
+    }
+}
+
+async fn upgrade_from(format: i32) {
     let fresh = Replica::new("SELECT").await;
     let database = fresh.server.create_database("template0").await;
     let admin = fresh.server.connect(&database, "postgres").await;
-    let archive = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/sql_layer/format_1.sql.gz");
-    let script = std::process::Command::new("gzip").args(["-dc", archive]).output().unwrap().stdout;
+    let archive = format!("{}/tests/sql_layer/format_{format}.sql.gz", env!("CARGO_MANIFEST_DIR"));
+    let script =
+        std::process::Command::new("gzip").args(["-dc", &archive]).output().unwrap().stdout;
     admin
         .run(&format!(
             "BEGIN; SET LOCAL search_path = pg_catalog, pg_temp; SET LOCAL allow_system_table_mods = on;
+             SET LOCAL session_replication_role = replica;
              SELECT set_config('pgbft.key_hash', encode(sha256('\\x{}'), 'hex'), true); {}; COMMIT",
             hex::encode(KEY),
             String::from_utf8(script).unwrap()
@@ -47,6 +55,10 @@ async fn a_database_of_format_1_is_upgraded_and_keeps_its_data() {
     let app = fresh.server.connect(&database, "app").await;
     app.write(schema).await;
     app.write(insert).await;
+    app.open(Mode::Speculate).await;
+    app.run("UPDATE t SET c = '2000-01-01'").await;
+    let stored = app.seal().await.unwrap();
+    app.run("ROLLBACK").await;
 
     assert!(!is_current(&admin.client).await.unwrap());
     install(&admin.client, &KEY).await.unwrap();
@@ -56,7 +68,8 @@ async fn a_database_of_format_1_is_upgraded_and_keeps_its_data() {
     assert!(upgraded == new, "the layers differ: {difference:?}");
     assert_eq!(admin.rows("SELECT * FROM pg_bft.applied()").await, "1|0");
     assert_eq!(app.write(insert).await.0, "R\tpublic.t\t1\t(2,2,2023-11-14)\n");
-    assert_eq!(admin.rows("SELECT a FROM t ORDER BY a").await, "1 2");
+    admin.apply(&stored, "").await.unwrap();
+    assert_eq!(admin.rows("SELECT a, c FROM t ORDER BY a").await, "1|2000-01-01 2|2023-11-14");
 }
 
 #[tokio::test]

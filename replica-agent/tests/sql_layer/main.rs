@@ -13,6 +13,7 @@ mod guards;
 mod images;
 mod installing;
 mod reads;
+mod references;
 mod schema;
 mod sequences;
 mod server;

@@ -57,6 +57,9 @@ CREATE INDEX ON folded ((n + picky(1)));
 ALTER TABLE folded OWNER TO keeper;
 CREATE TABLE fleeting ();
 INSERT INTO folded VALUES (1, NULL, 'fleeting'), (1, NULL, 'odd');
+CREATE TYPE link AS (n int, source regclass);
+CREATE TABLE nested (link link, sources regclass[] DEFAULT '{fleeting}', "it's" text[] DEFAULT '{1,''}');
+INSERT INTO nested VALUES ((1, 'fleeting'));
 DROP TABLE fleeting;
 
 GRANT CREATE ON DATABASE postgres TO keeper;
