@@ -52,7 +52,15 @@ const DELIVERIES_MAX: usize = 32;
 
 /// Starts the engine on a thread of its own.
 pub fn start(config: Config) -> Result<Running, Error> {
-    let members = Members::new(&config).map_err(Error::Engine)?;
+    start_named(config, &[])
+}
+
+/// Like [`start`], but a member with a name in `hosts` is dialled at that, on its address's port.
+pub fn start_named(config: Config, hosts: &[Option<&str>]) -> Result<Running, Error> {
+    let mut members = Members::new(&config).map_err(Error::Engine)?;
+    for (member, host) in config.members.iter().zip(hosts) {
+        host.iter().try_for_each(|host| members.name(member, host)).map_err(Error::Engine)?;
+    }
     let Config { listen, directory, deliver_after, .. } = &config;
     let port = TcpListener::bind(listen)
         .map_err(|error| Error::Engine(format!("cannot listen on {listen}: {error}")))?;

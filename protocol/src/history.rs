@@ -10,8 +10,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::{
-    Certificate, Cluster, Decision, Digest, Epoch, Evidence, FORMAT_VERSION, Failure, Head, Motion,
-    Position, ReplicaId, Roster, Secret, Signed, Tally, Ticket, TransactionId, Vote,
+    Certificate, Cluster, Consent, Decision, Digest, Epoch, Evidence, FORMAT_VERSION, Failure,
+    Head, Membership, Motion, Position, ReplicaId, Roster, Secret, Signed, Tally, Ticket,
+    TransactionId, Vote,
 };
 
 /// A ticket is good for this many batches after its base.
@@ -38,6 +39,7 @@ pub enum LogEntry {
     Begin(Begin),
     Survey(Secret),
     Evidence(Evidence),
+    Consent(Signed<Consent>),
 }
 
 impl LogEntry {
@@ -93,6 +95,7 @@ pub struct History {
     failed: BTreeMap<(Position, Ticket), Failure>,
     /// The height of the latest evidence about each replica.
     judged: BTreeMap<ReplicaId, u64>,
+    membership: Membership,
 }
 
 impl History {
@@ -101,7 +104,18 @@ impl History {
         let (epoch, coordinator, suspects, revision) = BorshDeserialize::deserialize(bytes)?;
         let (motions, head, committed, failed) = BorshDeserialize::deserialize(bytes)?;
         let roster = Roster { epoch, coordinator, suspects, revision, fenced: Vec::new() };
-        Ok(Self { roster, motions, head, committed, failed, judged: BTreeMap::new() })
+        Ok(Self { roster, motions, head, committed, failed, ..Self::default() })
+    }
+
+    /// Reads the form that had no changes of members.
+    pub fn deserialize_format_2(bytes: &mut &[u8]) -> std::io::Result<Self> {
+        let (roster, motions, head, committed, failed, judged) =
+            BorshDeserialize::deserialize(bytes)?;
+        Ok(Self { roster, motions, head, committed, failed, judged, ..Self::default() })
+    }
+
+    pub fn membership(&self) -> &Membership {
+        &self.membership
     }
 
     pub fn roster(&self) -> &Roster {
@@ -136,8 +150,12 @@ impl History {
             && self.outcome(ticket).is_none()
     }
 
+    /// `cluster` counts only until the log has ordered another.
     pub fn deliver(&mut self, cluster: &Cluster, entry: &LogEntry) -> Result<(), Ignored> {
+        let ordered = self.membership.cluster().cloned();
+        let cluster = ordered.as_deref().unwrap_or(cluster);
         match entry {
+            LogEntry::Consent(consent) => self.consent(cluster, consent),
             LogEntry::Certificate(certificate) => self.certify(cluster, certificate),
             LogEntry::Motion(motion) => self.hear(cluster, motion),
             LogEntry::Abort(ticket) => self.abort(cluster, ticket),
@@ -213,6 +231,20 @@ impl History {
         Ok(())
     }
 
+    /// A change that takes a right away ends the epoch. With it lapse all tickets, and so all that
+    /// was signed or verified under the old revision.
+    fn consent(&mut self, cluster: &Cluster, signed: &Signed<Consent>) -> Result<(), Ignored> {
+        let Some(next) = self.membership.hear(cluster, signed)? else { return Ok(()) };
+        // Hosts' own first files may differ, so what those grant can decide nothing here.
+        if cluster.revision == 0 || cluster.is_narrowed_in(&next) {
+            let (epoch, rekeyed) = (self.roster.epoch, cluster.rekeyed_in(&next));
+            self.judged.retain(|replica, _| !rekeyed.contains(replica));
+            self.roster.renew(&next, &rekeyed);
+            self.tidy(&next, epoch);
+        }
+        Ok(())
+    }
+
     /// Whether no evidence about `replica` from `height` or later has been delivered.
     pub fn is_unjudged(&self, replica: ReplicaId, height: u64) -> bool {
         self.judged.get(&replica).is_none_or(|latest| *latest < height)
@@ -270,7 +302,7 @@ impl History {
     }
 }
 
-fn require(holds: bool, otherwise: Ignored) -> Result<(), Ignored> {
+pub(crate) fn require(holds: bool, otherwise: Ignored) -> Result<(), Ignored> {
     if holds { Ok(()) } else { Err(otherwise) }
 }
 

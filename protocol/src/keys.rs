@@ -60,6 +60,13 @@ hex_bytes! {
     PublicKey
 }
 
+impl PublicKey {
+    /// Whether it is a point of the curve that only a private key can sign for.
+    pub(crate) fn is_valid(self) -> bool {
+        VerifyingKey::from_bytes(&self.0).is_ok_and(|key| !key.is_weak())
+    }
+}
+
 impl ClusterId {
     pub fn generate() -> Self {
         Self(rand::random())

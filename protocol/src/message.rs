@@ -6,8 +6,9 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 
 use crate::{
-    Batch, Begin, Clock, Context, Digest, Epoch, Outcome, Position, Record, ReplicaId, Roster,
-    SessionId, Signed, Statement, Step, Survey, Surveyed, Ticket, TransactionId, Vote,
+    Batch, Begin, Clock, Consent, Context, Digest, Epoch, Outcome, Position, Profile, Record,
+    ReplicaId, Roster, SessionId, Signed, Statement, Step, Survey, Surveyed, Ticket, TransactionId,
+    Vote,
 };
 
 /// Long replies, COPY data and blobs cross a link in pieces of about this size.
@@ -98,6 +99,8 @@ pub enum Request {
     Survey(Survey),
     /// Asks for [`Reply::Reported`] once its server has answered a query.
     Probe,
+    /// From an operator, with a replica's key: have this ordered.
+    Consent(Signed<Consent>),
 }
 
 pub const CHANNELS_MAX: usize = 1024;
@@ -148,6 +151,7 @@ pub enum Response {
     /// Sent when the roster changes, and as a heartbeat.
     View(View),
     Reply(TransactionId, Reply),
+    Profile(Arc<Profile>),
 }
 
 /// What one replica says about itself and the cluster.

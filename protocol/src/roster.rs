@@ -123,6 +123,17 @@ impl Roster {
         }
     }
 
+    /// Starts an epoch in which nothing is held against the `rekeyed` replicas.
+    pub(crate) fn renew(&mut self, cluster: &Cluster, rekeyed: &[ReplicaId]) {
+        rekeyed.iter().for_each(|replica| self.acquit(*replica));
+        self.revision += 1;
+        if rekeyed.contains(&self.coordinator) {
+            self.rotate(cluster);
+        } else {
+            self.epoch = Epoch(self.epoch.0 + 1);
+        }
+    }
+
     fn rotate(&mut self, cluster: &Cluster) {
         let after = cluster.replica_ids().filter(|id| *id > self.coordinator);
         let next = after.chain(cluster.replica_ids()).find(|id| !self.doubts(*id));

@@ -11,22 +11,22 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use pgbft_ordering::{Delivery, Height, Log, Member};
 use pgbft_protocol::{
-    Cluster, Digest, Head, History, LogEntry, Position, ReplicaId, Roster, SecretKey, Ticket, View,
+    Cluster, Digest, Head, History, LogEntry, Position, Profile, ReplicaId, Roster, SecretKey,
+    Ticket, View,
 };
 use pgbft_transport::{Endpoint, Links};
-use tokio::sync::{mpsc, watch};
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    Config,
     backend::Transaction,
     backlog::Demand,
     database::Database,
     facts::Facts,
     healing::{Adrift, Audited},
     listeners::Listeners,
+    log::{Deliveries, Log},
     motions::Motions,
     pins::Pins,
     queue::Queue,
@@ -62,7 +62,8 @@ pub struct Held {
 
 pub struct Agent {
     pub site: Arc<Site>,
-    pub cluster: Arc<Cluster>,
+    /// It has the revision of the cluster that goes with `history`.
+    pub profile: watch::Sender<Arc<Profile>>,
     pub me: ReplicaId,
     pub key: SecretKey,
     pub directory: PathBuf,
@@ -99,24 +100,9 @@ pub struct Agent {
     pub audited: Audited,
     horizon: Mutex<Milestone>,
     failure: watch::Sender<Option<String>>,
-    log: Arc<dyn Log>,
+    pub log: Log,
     dropped_messages: AtomicU64,
     stopped: CancellationToken,
-}
-
-pub fn log_config(config: &Config, me: ReplicaId, height: u64) -> pgbft_ordering::Config {
-    let members = config.cluster.replicas.iter();
-    pgbft_ordering::Config {
-        cluster_id: config.cluster.id.0,
-        members: members
-            .map(|r| Member { public_key: r.public_key.0, address: r.log_address })
-            .collect(),
-        me: me.index(),
-        secret_key: config.key.seed(),
-        listen: config.cluster.replicas[me.index()].log_address,
-        directory: config.directory.join("log"),
-        deliver_after: Height(height),
-    }
 }
 
 impl Agent {
@@ -124,18 +110,20 @@ impl Agent {
     pub fn start(
         site: &Arc<Site>,
         me: ReplicaId,
+        cluster: Arc<Cluster>,
         database: Arc<Database>,
         checkpoint: &Checkpoint,
         mark: Mark,
-    ) -> anyhow::Result<(Arc<Self>, mpsc::Receiver<Delivery>)> {
+    ) -> anyhow::Result<(Arc<Self>, Deliveries)> {
         let config = &site.config;
-        let (cluster, history) = (config.cluster.clone(), checkpoint.history.clone());
+        let history = checkpoint.history.clone();
         let endpoint = Endpoint::new(cluster.clone(), &config.key)?;
         let batches = Batches::open(&config.directory.join("batches"))?;
         let blobs = Blobs::open(&config.directory.join("blobs"))?;
-        let running = pgbft_ordering::simplex::start(log_config(config, me, checkpoint.height))?;
+        let (log, deliveries) = Log::start(site, &cluster, me, checkpoint.height)?;
         let horizon = checkpoint.retention.horizon;
-        running.log.forget_below(Height(horizon.height));
+        log.forget_below(horizon.height);
+        let (consents, server) = (history.membership().consents(), database.traits.clone());
         let standing = Standing { roster: history.roster().clone(), catching_up: true };
         let agent = Self {
             site: site.clone(),
@@ -145,7 +133,7 @@ impl Agent {
             database,
             peers: Links::start(&endpoint, &cluster, Some(me)),
             endpoint,
-            cluster,
+            profile: watch::Sender::new(Arc::new(Profile { cluster, consents, server })),
             proxies: Proxies::default(),
             batches,
             blobs,
@@ -169,11 +157,25 @@ impl Agent {
             audited: Audited::default(),
             horizon: Mutex::new(horizon),
             failure: watch::Sender::new(None),
-            log: running.log,
+            log,
             dropped_messages: AtomicU64::new(0),
             stopped: CancellationToken::new(),
         };
-        Ok((Arc::new(agent), running.deliveries))
+        Ok((Arc::new(agent), deliveries))
+    }
+
+    pub fn cluster(&self) -> Arc<Cluster> {
+        self.profile.borrow().cluster.clone()
+    }
+
+    /// Call as soon as the history has taken a consent.
+    pub fn note_consent(&self) {
+        let membership = self.history.lock().membership().clone();
+        self.profile.send_modify(|profile| {
+            let profile = Arc::make_mut(profile);
+            profile.consents = membership.consents();
+            profile.cluster = membership.cluster().unwrap_or(&profile.cluster).clone();
+        });
     }
 
     /// Runs `task` until it ends, or the agent stops.
@@ -201,10 +203,6 @@ impl Agent {
         anyhow::Error::msg(reason.ok().flatten().unwrap_or_default())
     }
 
-    pub fn log_failure(&self) -> anyhow::Error {
-        anyhow::anyhow!("the ordered log stopped: {}", self.log.failure().unwrap_or_default())
-    }
-
     pub fn horizon(&self) -> Milestone {
         *self.horizon.lock()
     }
@@ -212,14 +210,14 @@ impl Agent {
     /// A checkpoint at or after `horizon` must be on disk.
     pub fn set_horizon(&self, horizon: Milestone) {
         *self.horizon.lock() = horizon;
-        self.log.forget_below(Height(horizon.height));
+        self.log.forget_below(horizon.height);
     }
 
     /// Fails if f+1 replicas, and so a correct one, no longer keep what this one needs next.
     pub fn check_horizons(&self) -> Result<(), Adrift> {
         let (height, views) = (self.height.load(Ordering::Relaxed), self.peers.views());
         let beyond = views.borrow().iter().flatten().filter(|view| view.horizon > height).count();
-        match beyond < self.cluster.witnesses() {
+        match beyond < self.cluster().witnesses() {
             true => Ok(()),
             false => Err(Adrift("the others no longer keep the log that it lacks".into())),
         }
@@ -231,8 +229,7 @@ impl Agent {
 
     /// Returns whether the log took it; if so it will be ordered.
     pub fn submit(&self, entry: &LogEntry) -> bool {
-        let submitted = self.log.submit(entry.encode().into());
-        submitted.inspect_err(|error| tracing::debug!(%error, "the log refused an entry")).is_ok()
+        self.log.submit(entry.encode().into())
     }
 
     pub fn roster(&self) -> Roster {
@@ -284,7 +281,7 @@ impl Agent {
         let Standing { roster, catching_up } = self.standing.borrow().clone();
         let dropped_messages = self.dropped_messages.load(Ordering::Relaxed)
             + self.endpoint.dropped()
-            + self.log.stats().dropped_messages;
+            + self.log.dropped_messages();
         let (position, horizon) = (self.position(), self.horizon().height);
         View { roster, position, catching_up, dropped_messages, horizon }
     }

@@ -8,15 +8,12 @@ use std::{
 };
 
 use anyhow::Context;
-use pgbft_ordering::Delivery;
+use bytes::Bytes;
 use pgbft_protocol::{
-    Batch, Begin, Certificate, Digest, LogEntry, Outcome, Ticket, Transaction, TransactionId,
-    Verdict,
+    Batch, Begin, Certificate, Cluster, Digest, LogEntry, Outcome, Ticket, Transaction,
+    TransactionId, Verdict,
 };
-use tokio::{
-    sync::mpsc,
-    time::{Instant, sleep_until},
-};
+use tokio::time::{Instant, sleep_until};
 
 use crate::{
     agent::{Agent, Held, Standing, Task},
@@ -25,6 +22,8 @@ use crate::{
     commit::{apply_together, commit},
     evidence, fetch,
     listeners::Receivers,
+    log::{self, Deliveries},
+    members::{self, Changed},
     pins,
     priority::Priority,
     store::{Checkpoint, Mark},
@@ -68,7 +67,7 @@ impl<'a> Applier<'a> {
         }
     }
 
-    pub async fn run(mut self, mut deliveries: mpsc::Receiver<Delivery>) -> anyhow::Result<()> {
+    pub async fn run(mut self, mut deliveries: Deliveries) -> anyhow::Result<()> {
         let agent = self.agent;
         anyhow::ensure!(
             agent.submit(&LogEntry::Begin(self.barrier.clone())),
@@ -78,25 +77,22 @@ impl<'a> Applier<'a> {
         loop {
             let due = self.backlog.as_ref().map(|backlog| backlog.due);
             tokio::select! {
-                            biased;
-                            delivery = deliveries.recv() => {
-                                let delivery = delivery.ok_or_else(|| agent.log_failure())?;
-                                for entry in &delivery.entries {
-                                    self.deliver(entry).await?;
-                                }
-                                agent.height.store(delivery.height.0, Ordering::Relaxed);
-            let bytes: usize = delivery.entries.iter().map(|entry| entry.len()).sum();
-            self.checkpoints.stored_bytes += (bytes + BLOCK_BYTES) as u64;
-            served = Instant::now();
-                            }
-                            () = agent.proposals.arrived.notified() => {}
-                            () = agent.demand.risen.notified(), if due.is_some() => {}
-                            () = sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => {}
-                            () = agent.surveys.fell_due.notified() => {}
-                            _ = ticks.tick() => if served.elapsed() > STALL_MAX {
-                                agent.check_horizons()?;
-                            },
-                        }
+                biased;
+                delivery = deliveries.next() => {
+                    let (height, entries) = delivery.ok_or_else(|| agent.log.failure())?;
+                    if let Some(restarted) = self.take(height, &entries).await? {
+                        deliveries = restarted;
+                    }
+                    served = Instant::now();
+                }
+                () = agent.proposals.arrived.notified() => {}
+                () = agent.demand.risen.notified(), if due.is_some() => {}
+                () = sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => {}
+                () = agent.surveys.fell_due.notified() => {}
+                _ = ticks.tick() => if served.elapsed() > STALL_MAX {
+                    agent.check_horizons()?;
+                },
+            }
             if agent.surveys.is_due() {
                 self.apply_backlog().await?;
                 self.publish().await;
@@ -117,12 +113,60 @@ impl<'a> Applier<'a> {
         }
     }
 
+    /// Takes up one block. If that changes the log's members, what they deliver is returned.
+    async fn take(&mut self, height: u64, entries: &[Bytes]) -> anyhow::Result<Option<Deliveries>> {
+        let agent = self.agent;
+        let era = || agent.history.lock().membership().era();
+        let (cluster, era_before) = (agent.cluster(), era());
+        // A log ends with the entry that changes its members.
+        for entry in entries.iter().take_while(|_| era() == era_before) {
+            agent.log.note_delivered(entry);
+            self.deliver(entry).await?;
+        }
+        agent.height.store(height, Ordering::Relaxed);
+        let bytes: usize = entries.iter().map(|entry| entry.len()).sum();
+        self.checkpoints.stored_bytes += (bytes + BLOCK_BYTES) as u64;
+        if agent.cluster().revision == cluster.revision {
+            return Ok(None);
+        }
+        Box::pin(self.change_members(&cluster, Some(era()).filter(|era| *era != era_before))).await
+    }
+
+    async fn change_members(
+        &mut self,
+        old: &Cluster,
+        new_era: Option<u32>,
+    ) -> anyhow::Result<Option<Deliveries>> {
+        let (agent, next) = (self.agent, self.agent.cluster());
+        tracing::warn!(next.revision, changes = ?old.differences(&next), "the cluster file changed");
+        self.apply_backlog().await?;
+        self.publish().await;
+        if let Some(era) = new_era {
+            members::hand_over(agent, old).await;
+            agent.height.store(log::first_height(era), Ordering::Relaxed);
+        }
+        self.checkpoints.write_now(agent, self.mark, new_era.is_some()).await?;
+        let changed = old.changed_in(&next);
+        if changed.contains(&agent.me) {
+            return Err(Changed(next).into());
+        }
+        agent.endpoint.adopt(next.clone())?;
+        if changed.is_empty() && new_era.is_none() {
+            return Ok(None);
+        }
+        let height = agent.height.load(Ordering::Relaxed);
+        let deliveries = agent.log.restart(&agent.site, &next, agent.me, height)?;
+        agent.log.forget_below(agent.horizon().height);
+        Ok(Some(deliveries))
+    }
+
     async fn deliver(&mut self, bytes: &[u8]) -> anyhow::Result<()> {
         let agent = self.agent;
         let fenced = || agent.history.lock().roster().fenced.clone();
         let fenced_before = fenced();
-        let delivered = LogEntry::decode(bytes)
-            .and_then(|entry| agent.history.lock().deliver(&agent.cluster, &entry).map(|()| entry));
+        let delivered = LogEntry::decode(bytes).and_then(|entry| {
+            agent.history.lock().deliver(&agent.cluster(), &entry).map(|()| entry)
+        });
         for replica in fenced().into_iter().filter(|replica| !fenced_before.contains(replica)) {
             evidence::keep(agent, replica, bytes).await.context("cannot keep evidence")?;
         }
@@ -139,6 +183,7 @@ impl<'a> Applier<'a> {
             }
             Ok(LogEntry::Abort(ticket)) => self.decided.push(ticket.value),
             Ok(LogEntry::Motion(_)) => {}
+            Ok(LogEntry::Consent(_)) => agent.note_consent(),
             Ok(LogEntry::Survey(secret)) => agent.surveys.deliver(secret),
             Ok(LogEntry::Evidence(evidence)) => {
                 let now = std::time::Instant::now();
@@ -184,6 +229,9 @@ impl<'a> Applier<'a> {
         for ticket in self.decided.drain(..) {
             if let Some(outcome) = history.outcome(&ticket) {
                 tracing::debug!(transaction = %ticket.id, ?outcome, "decided");
+                if let Outcome::Committed(_) = outcome {
+                    agent.motions.note_commit(ticket.proxy);
+                }
                 agent.proxies.tell(&ticket, outcome);
             }
         }
@@ -242,7 +290,7 @@ impl<'a> Applier<'a> {
             let verdicts = verdicts.unwrap_or_default();
             let dissents = |index: &usize| {
                 !header.entries[*index].blameless
-                    && certificate.is_contradicted(&agent.cluster, &verdicts, *index)
+                    && certificate.is_contradicted(&agent.cluster(), &verdicts, *index)
             };
             // Its vote may have come too late for the certificate, so it reports itself.
             if commits.iter().any(dissents) {

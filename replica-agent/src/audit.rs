@@ -95,7 +95,7 @@ pub async fn audit(
         attempts += 1;
         sleep(RETRY_PAUSE).await;
     };
-    if let Some(judgement) = inquiry.evidence.judgement(cluster) {
+    if let Some(judgement) = inquiry.evidence.judgement(&inquiry.cluster) {
         inquiry.tell_all(Survey::Judge(inquiry.evidence.clone()));
         wait_for(&inquiry, cluster, &judgement).await;
     }

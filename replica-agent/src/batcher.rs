@@ -14,6 +14,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::{
     agent::Agent,
+    excuses::LONG_WORK,
     queue::Waiting,
     spares::{self, Rota},
     write_set,
@@ -35,9 +36,7 @@ pub async fn run(agent: &Arc<Agent>) {
         queue.linger(last_round.min(LINGER_MAX)).await;
         let (_turn, started) = (queue.turn.lock().await, Instant::now());
         let (parent, epoch, mut taken) = (*head.borrow(), agent.roster().epoch, queue.take(agent));
-        if taken.is_empty() {
-            continue;
-        }
+        let Some(proxy) = taken.first().map(|oldest| oldest.ticket().proxy) else { continue };
         let _busy = agent.motions.busy();
         tokio::select! {
             biased;
@@ -49,6 +48,9 @@ pub async fn run(agent: &Arc<Agent>) {
         }
         last_round = started.elapsed();
         queue.defer(agent, taken);
+        if last_round > LONG_WORK {
+            queue.send_back(proxy);
+        }
     }
 }
 
@@ -72,7 +74,7 @@ fn batch(epoch: Epoch, parent: Head, taken: &[Waiting]) -> Arc<Batch> {
 /// The caller drops it once the log has moved on. It returns only to have a lone transaction
 /// proposed again in another form.
 async fn certify(agent: &Agent, batch: Arc<Batch>, rota: &mut Rota) -> Transaction {
-    let (position, cluster) = (batch.header.position(), &agent.cluster);
+    let (position, cluster) = (batch.header.position(), &agent.cluster());
     for entry in &batch.header.entries {
         tracing::debug!(transaction = %entry.ticket.id, %position, "proposed");
     }
@@ -181,7 +183,7 @@ async fn ask_for_vote(
                 Ok(()) => {
                     let vote =
                         Vote { replica, batch: digest, verdicts: vec![Verdict::Matched; entries] };
-                    return agent.key.sign(agent.cluster.id, vote);
+                    return agent.key.sign(agent.cluster().id, vote);
                 }
                 Err(error) => agent.fail_to_store("a batch", &error),
             }
@@ -191,7 +193,7 @@ async fn ask_for_vote(
             match call.next_from(replica).await {
                 Reply::Vote(vote)
                     if vote.value.replica == replica
-                        && vote.counts(&agent.cluster, digest, entries) =>
+                        && vote.counts(&agent.cluster(), digest, entries) =>
                 {
                     return vote;
                 }

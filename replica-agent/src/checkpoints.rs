@@ -5,6 +5,8 @@ use std::{
     time::{Duration, Instant},
 };
 
+use anyhow::Context;
+
 use crate::{
     agent::{Agent, Task},
     store::{Checkpoint, Mark, Milestone, blocking},
@@ -28,29 +30,56 @@ impl Checkpoints {
 
     /// Starts one if it is due. The server has committed all of the history, up to `mark`.
     pub fn consider(&mut self, agent: &Arc<Agent>, mark: Mark) {
-        let (last, height) = (&mut self.last, agent.height.load(Ordering::Relaxed));
         let writing = self.writing.as_ref().is_some_and(|task| !task.is_finished());
-        if writing || height == last.height || self.at.elapsed() < INTERVAL {
+        let moved = agent.height.load(Ordering::Relaxed) != self.last.height;
+        if writing || !moved || self.at.elapsed() < INTERVAL {
             return;
         }
+        self.advance(agent, mark);
+        let (checkpoint, this) = (self.last.clone(), agent.clone());
+        self.writing = Some(agent.spawn(async move {
+            if let Err(error) = write(&this, checkpoint).await {
+                tracing::error!("cannot write a checkpoint: {error:#}");
+            }
+        }));
+    }
+
+    /// Returns once one is on disk. With `new_log`, the horizon moves to that log's beginning.
+    pub async fn write_now(
+        &mut self,
+        agent: &Agent,
+        mark: Mark,
+        new_log: bool,
+    ) -> anyhow::Result<()> {
+        if let Some(earlier) = self.writing.take() {
+            earlier.await?;
+        }
+        self.advance(agent, mark);
+        if new_log {
+            // Peers may yet fetch the last batches of the old one.
+            let horizon = Milestone { height: self.last.height, ..self.last.retention.horizon };
+            self.last.retention = horizon.into();
+        }
+        write(agent, self.last.clone()).await
+    }
+
+    fn advance(&mut self, agent: &Agent, mark: Mark) {
+        let (last, height) = (&mut self.last, agent.height.load(Ordering::Relaxed));
         (last.height, last.history, last.mark) = (height, agent.history.lock().clone(), mark);
         let stored_bytes = std::mem::take(&mut self.stored_bytes)
             .saturating_add(agent.batches.stored_bytes.swap(0, Ordering::Relaxed));
         let now = Milestone { height, position: last.history.head().position };
         let (kept_bytes, held) = (agent.site.care.log_bytes_kept, agent.surveys.held_height());
         last.retention.advance(now, stored_bytes, kept_bytes, held);
-
-        let (checkpoint, this) = (last.clone(), agent.clone());
         self.at = Instant::now();
-        self.writing = Some(agent.spawn(async move {
-            if let Err(error) = this.database.sync().await {
-                return tracing::error!(%error, "PostgreSQL cannot sync");
-            }
-            let (directory, horizon) = (this.directory.clone(), checkpoint.retention.horizon);
-            match blocking(move || checkpoint.write(&directory)).await {
-                Ok(()) => this.set_horizon(horizon),
-                Err(error) => this.fail_to_store("a checkpoint", &error),
-            }
-        }));
     }
+}
+
+async fn write(agent: &Agent, checkpoint: Checkpoint) -> anyhow::Result<()> {
+    agent.database.sync().await.context("PostgreSQL cannot sync")?;
+    let (directory, horizon) = (agent.directory.clone(), checkpoint.retention.horizon);
+    let written = blocking(move || checkpoint.write(&directory)).await;
+    written.inspect_err(|error| agent.fail_to_store("a checkpoint", error))?;
+    agent.set_horizon(horizon);
+    Ok(())
 }

@@ -9,7 +9,7 @@ use tokio_postgres::Client;
 
 use crate::{
     backend::{Backend, Broken, Function, Pool, Purpose},
-    install,
+    install, likeness,
     site::Site,
     store::Mark,
 };
@@ -25,6 +25,7 @@ pub struct Database {
     pub key: [u8; 32],
     pub spool_directory: Arc<Path>,
     pub transaction_bytes_max: u64,
+    pub traits: likeness::Traits,
     /// The databases with commits since they were last tidied.
     written: Mutex<BTreeSet<String>>,
 }
@@ -34,6 +35,10 @@ impl Database {
     /// but close when the server stops.
     pub async fn open(site: &Site, key: [u8; 32]) -> anyhow::Result<(Arc<Self>, Backend)> {
         let (config, home) = (&site.config, site.wait_for_server(&[HOME]).await);
+        let bare = site.connect_bare(HOME).await?;
+        likeness::check_settings(&bare).await?;
+        let traits = likeness::traits(&bare).await?;
+        drop(bare);
         // A COMMIT of an earlier run could otherwise land after its mark was looked for.
         home.end_others().await?;
         // The home database comes last, so its format shows that the others have theirs.
@@ -53,6 +58,7 @@ impl Database {
                 key,
                 spool_directory,
                 transaction_bytes_max,
+                traits,
                 written: Mutex::default(),
             }),
             sentinel,

@@ -22,7 +22,7 @@ pub async fn certified(
     commits: &[usize],
     voters: &[ReplicaId],
 ) -> anyhow::Result<Arc<Batch>> {
-    let peers = voters.iter().copied().chain(agent.cluster.replica_ids());
+    let peers = voters.iter().copied().chain(agent.cluster().replica_ids());
     let peers = || peers.clone().filter(|peer| *peer != agent.me && agent.peers.is_up(*peer));
     let mut batch = match agent.proposals.recall(digest) {
         Some(batch) => Some(batch),
@@ -103,7 +103,7 @@ pub async fn blob_from(agent: &Agent, peer: ReplicaId, blob: &Blob) -> bool {
             .ok()
     };
     agent.blobs.has(blob).await
-        || (bytes <= agent.cluster.transaction_bytes_max && download.await.as_ref() == Some(blob))
+        || (bytes <= agent.cluster().transaction_bytes_max && download.await.as_ref() == Some(blob))
 }
 
 pub async fn serve_batch(agent: &Agent, position: Position, digest: Digest) -> Reply {

@@ -78,7 +78,7 @@ async fn schedule<T>(agent: &Agent) -> T {
     let (started, mut suspected) = (Instant::now(), BTreeMap::new());
     loop {
         sleep(TICK).await;
-        let (roster, replicas) = (agent.roster(), agent.cluster.replicas.len());
+        let (roster, replicas) = (agent.roster(), agent.cluster().replicas.len());
         suspected.retain(|replica, _| roster.suspects.contains(replica));
         let due = |replica: ReplicaId| {
             let audited = agent.audited.0.lock().get(&replica).copied().unwrap_or(started);
@@ -88,7 +88,8 @@ async fn schedule<T>(agent: &Agent) -> T {
                 _ => audited + interval,
             }
         };
-        let up = agent.cluster.replica_ids().filter(|id| *id == agent.me || agent.peers.is_up(*id));
+        let up =
+            agent.cluster().replica_ids().filter(|id| *id == agent.me || agent.peers.is_up(*id));
         let rank = (agent.me.index() + replicas - roster.coordinator.index()) % replicas;
         let deference = if agent.surveys.is_auditing() { DEFERENCE_MAX } else { Duration::ZERO };
         let due = up.map(due).min().unwrap_or(started) + STAGGER * rank as u32 + deference;
@@ -101,7 +102,8 @@ async fn schedule<T>(agent: &Agent) -> T {
 }
 
 async fn audit_and_log(agent: &Agent) {
-    let report = match Box::pin(audit(&agent.cluster, &agent.key, &agent.directory, false)).await {
+    let report = match Box::pin(audit(&agent.cluster(), &agent.key, &agent.directory, false)).await
+    {
         Ok(report) => report,
         Err(error) => return tracing::warn!("cannot audit: {error:#}"),
     };

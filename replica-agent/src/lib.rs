@@ -17,11 +17,15 @@ mod commit;
 mod credentials;
 mod database;
 mod evidence;
+mod excuses;
 mod facts;
 mod fetch;
 mod healing;
 mod install;
+mod likeness;
 mod listeners;
+mod log;
+mod members;
 mod motions;
 mod ordered;
 mod pins;
@@ -42,12 +46,13 @@ mod upkeep;
 mod verifier;
 mod write_set;
 
-use std::{path::PathBuf, sync::Arc, time::Duration};
+use std::{net::IpAddr, path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::Context;
 use pgbft_protocol::{Cluster, ReplicaId, SecretKey};
 use tokio::net::TcpListener;
 
+pub use crate::members::{Changed, newest_cluster};
 use crate::{agent::Agent, applier::Applier, healing::Adrift, site::Site, store::Checkpoint};
 
 /// What the agent needs of its server.
@@ -63,6 +68,8 @@ pub const POSTGRES_SETTINGS: &[(&str, &str)] = &[
     ("track_functions", "all"),
     // Statements hold users' data, and many errors here are routine.
     ("log_min_error_statement", "panic"),
+    // So do the messages of errors. LOG ranks above ERROR here, and below FATAL.
+    ("log_min_messages", "log"),
     // It is redone for every message, and there are many.
     ("update_process_title", "off"),
     // Workers would add up floats in a different order on each replica.
@@ -71,6 +78,7 @@ pub const POSTGRES_SETTINGS: &[(&str, &str)] = &[
     ("synchronize_seqscans", "off"),
 ];
 
+#[derive(Clone)]
 pub struct Config {
     pub cluster: Arc<Cluster>,
     pub key: SecretKey,
@@ -92,6 +100,10 @@ pub struct Care {
     pub repairs_itself: bool,
     /// At least this much of the newest history is kept for replicas that lag.
     pub log_bytes_kept: u64,
+    /// Where to listen, if not at its address in the cluster file.
+    pub listen: Option<IpAddr>,
+    /// Whether it starts even if its server is set up unlike all the others.
+    pub allows_server_differences: bool,
 }
 
 impl Default for Care {
@@ -101,11 +113,13 @@ impl Default for Care {
             audit_interval: Some(Duration::from_secs(3600)),
             repairs_itself: false,
             log_bytes_kept: 128 << 20,
+            listen: None,
+            allows_server_differences: false,
         }
     }
 }
 
-/// Runs the agent until `shutdown`, or until it cannot go on safely.
+/// Runs the agent until `shutdown`, until it cannot go on safely, or until it is [`Changed`].
 pub async fn run(config: Config, shutdown: impl Future<Output = ()>) -> anyhow::Result<()> {
     run_with(config, Care::default(), shutdown).await
 }
@@ -115,21 +129,34 @@ pub async fn run_with(
     care: Care,
     shutdown: impl Future<Output = ()>,
 ) -> anyhow::Result<()> {
-    let site = Arc::new(Site { config, care });
-    let Config { cluster, key, directory, .. } = &site.config;
-    let me = cluster
-        .replica_with_key(key.public())
-        .context("the cluster file has no replica with this key")?;
-    let address = cluster.replicas[me.index()].address;
-    let listener =
-        TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
+    let directory = &config.directory;
+    let locate = || {
+        let cluster = newest_cluster(directory, config.cluster.clone())?;
+        let me = cluster.replica_with_key(config.key.public());
+        let me = me.context("the cluster file has no replica with this key")?;
+        let site = Site { config: Config { cluster, ..config.clone() }, care: care.clone() };
+        let address = site.listening(site.config.cluster.replicas[me.index()].address);
+        anyhow::Ok((Arc::new(site), me, address))
+    };
+    let (_, _, address) = locate()?;
+    let listener = TcpListener::bind(address).await.with_context(|| {
+        format!("cannot listen on {address}; if that is no address of this host, pass --listen")
+    })?;
     std::fs::create_dir_all(directory)
         .with_context(|| format!("cannot create {}", directory.display()))?;
     let work = async {
+        let mut repaired = false;
         loop {
-            let repaired =
-                repair::is_requested(directory) && Box::pin(repair::run(&site, me)).await?;
-            match follow(&site, me, &listener, repaired).await {
+            // A repair or the log may have brought a later revision.
+            let (site, me, due) = locate()?;
+            if due != address {
+                return Err(Changed(site.config.cluster.clone()).into());
+            }
+            if repair::is_requested(directory) {
+                repaired = Box::pin(repair::run(&site, me)).await?;
+                continue;
+            }
+            match follow(&site, me, &listener, std::mem::take(&mut repaired)).await {
                 Ok(()) => tracing::warn!("lost PostgreSQL; starting again from the checkpoint"),
                 Err(error) if error.is::<Adrift>() => {
                     tracing::warn!("repairing this replica, because {error}");
@@ -175,7 +202,8 @@ async fn follow(
             Adrift(format!("PostgreSQL is at position {is}, though it had synced {was}")).into()
         );
     }
-    let (agent, inputs) = Agent::start(site, me, database, &checkpoint, mark)?;
+    let cluster = members::in_force(site, me, &checkpoint.history)?;
+    let (agent, inputs) = Agent::start(site, me, cluster, database, &checkpoint, mark)?;
     let Running(agent) = &Running(agent);
     tracing::info!(replica = %me, position = %mark.position, "the agent is starting");
     tokio::select! {
@@ -184,6 +212,7 @@ async fn follow(
         biased;
         () = sentinel.closed() => Ok(()),
         error = agent.failure() => Err(error),
+        error = likeness::watch(agent) => Err(error),
         result = Applier::new(agent, checkpoint, mark).run(inputs) => result,
         () = server::serve(agent, listener) => Ok(()),
         () = batcher::run(agent) => Ok(()),

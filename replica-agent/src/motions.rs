@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use pgbft_protocol::{Action, Epoch, LogEntry, Motion, PublicKey, ReplicaId, Roster};
 use tokio::sync::Notify;
 
-use crate::{agent::Agent, allowance::Allowance};
+use crate::{agent::Agent, allowance::Allowance, excuses::Excuses};
 
 const TICK: Duration = Duration::from_millis(200);
 /// How long the link to the coordinator may be down.
@@ -27,9 +27,6 @@ const ACCUSATIONS_BURST: u32 = 48;
 /// An accusation is pressed this long, should the roster change under it.
 const ACCUSATION_LIFE: Duration = Duration::from_secs(2);
 const SUSPICION_LIFE: Duration = Duration::from_secs(15 * 60);
-/// A batch that keeps this replica busy for longer explains why a proxy is kept waiting.
-const LONG_WORK: Duration = Duration::from_secs(1);
-const LONG_WORK_ECHO: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub struct Motions {
@@ -44,9 +41,7 @@ struct State {
     accusations: Allowance,
     /// When each replica was last accused.
     accused: BTreeMap<ReplicaId, Instant>,
-    /// When each piece of work on a batch began.
-    working: Vec<Instant>,
-    long_work_ended: Option<Instant>,
+    excuses: Excuses,
 }
 
 /// While this lives, the replica is working on a batch.
@@ -54,26 +49,27 @@ pub struct Busy<'a>(&'a Motions, Instant);
 
 impl Drop for Busy<'_> {
     fn drop(&mut self) {
-        let mut state = self.0.state.lock();
-        state.working.retain(|since| *since != self.1);
-        if self.1.elapsed() > LONG_WORK {
-            state.long_work_ended = Some(Instant::now());
-        }
+        self.0.state.lock().excuses.end(self.1, Instant::now());
     }
 }
 
 impl Motions {
     pub fn busy(&self) -> Busy<'_> {
         let since = Instant::now();
-        self.state.lock().working.push(since);
+        self.state.lock().excuses.begin(since);
         Busy(self, since)
     }
 
-    pub fn complain(&self, proxy: PublicKey, epoch: Epoch) {
-        let mut state = self.state.lock();
-        let explained = state.working.iter().any(|since| since.elapsed() > LONG_WORK)
-            || state.long_work_ended.is_some_and(|ended| ended.elapsed() < LONG_WORK_ECHO);
-        if !explained && state.complaints.spend(proxy, epoch, COMPLAINTS_BURST, Instant::now()) {
+    pub fn note_commit(&self, proxy: PublicKey) {
+        self.state.lock().excuses.note_commit(proxy);
+    }
+
+    /// The cluster has `proxies` proxies.
+    pub fn complain(&self, proxy: PublicKey, proxies: usize, epoch: Epoch) {
+        let (mut state, now) = (self.state.lock(), Instant::now());
+        if !state.excuses.explain(proxy, proxies, epoch, now)
+            && state.complaints.spend(proxy, epoch, COMPLAINTS_BURST, now)
+        {
             state.complaint = Some(epoch);
             self.changed.notify_one();
         }
@@ -114,7 +110,7 @@ pub async fn run(agent: &Agent) {
         roster: agent.roster(),
         epoch_since: now,
         suspected_since: BTreeMap::new(),
-        forgiven: vec![now + FIRST_ABSENCE_MAX; agent.cluster.replicas.len()],
+        forgiven: vec![now + FIRST_ABSENCE_MAX; agent.cluster().replicas.len()],
     };
     let mut moved = BTreeSet::new();
     loop {
@@ -124,11 +120,11 @@ pub async fn run(agent: &Agent) {
             _ = standing.changed() => {}
         }
         watch.update(agent);
-        let is_open = |action: &Action| watch.roster.is_open(&agent.cluster, *action);
+        let is_open = |action: &Action| watch.roster.is_open(&agent.cluster(), *action);
         moved.retain(is_open);
         for action in watch.wishes(agent).into_iter().filter(is_open) {
             if !moved.contains(&action) && !agent.is_catching_up() {
-                let motion = agent.key.sign(agent.cluster.id, Motion { mover: agent.me, action });
+                let motion = agent.key.sign(agent.cluster().id, Motion { mover: agent.me, action });
                 if agent.submit(&LogEntry::Motion(motion)) {
                     tracing::info!(?action, "moved");
                     moved.insert(action);
@@ -152,7 +148,7 @@ impl Watch {
         }
         self.roster = roster;
         for replica in
-            agent.cluster.replica_ids().filter(|id| *id == agent.me || agent.peers.is_up(*id))
+            agent.cluster().replica_ids().filter(|id| *id == agent.me || agent.peers.is_up(*id))
         {
             self.forgiven[replica.index()] = now + ABSENCE_MAX;
         }

@@ -115,7 +115,7 @@ pub async fn serve(
     match pinned {
         Ok(snapshot) => {
             responder.send(Reply::Pinned(snapshot.position)).await;
-            let lease = agent.cluster.idle_transaction_time_max();
+            let lease = agent.cluster().idle_transaction_time_max();
             while timeout(lease, renewed.notified()).await.is_ok() {}
             Ok(())
         }

@@ -11,7 +11,7 @@ use std::{
 
 use parking_lot::Mutex;
 use pgbft_protocol::{
-    BATCH_TRANSACTIONS_MAX, Digest, Position, RECORD_BYTES_MAX, Ticket, Transaction,
+    BATCH_TRANSACTIONS_MAX, Digest, Position, PublicKey, RECORD_BYTES_MAX, Ticket, Transaction,
 };
 use tokio::{
     sync::{Notify, OwnedMutexGuard, OwnedRwLockWriteGuard, RwLock},
@@ -52,7 +52,7 @@ impl Waiting {
         new
     }
 
-    fn ticket(&self) -> &Ticket {
+    pub fn ticket(&self) -> &Ticket {
         &self.transaction.record.value.ticket
     }
 }
@@ -135,6 +135,14 @@ impl Queue {
         for deferred in taken.into_iter().rev().filter(|taken| history.admits(taken.ticket())) {
             waiting.push_front(Waiting { alone: true, ..deferred });
         }
+    }
+
+    /// Lets every other proxy's transactions go before those of `proxy`.
+    pub fn send_back(&self, proxy: PublicKey) {
+        self.waiting
+            .lock()
+            .make_contiguous()
+            .sort_by_key(|waiting| waiting.ticket().proxy == proxy);
     }
 
     /// Counts a transaction as unsigned while the result lives.

@@ -2,10 +2,12 @@
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
+use parking_lot::Mutex;
 use pgbft_frames::{Report, SpoolWriter};
 use pgbft_protocol::{
-    Begin, Call, Context, LogEntry, Login, Outcome, Position, PublicKey, RECORD_BYTES_MAX, Record,
-    ReplicaId, Reply, Request, Response, Signed, Statement, Ticket, TransactionId,
+    Begin, Call, Cluster, Consent, Context, LogEntry, Login, Outcome, Position, PublicKey,
+    RECORD_BYTES_MAX, Record, ReplicaId, Reply, Request, Response, Signed, Statement, Ticket,
+    TransactionId,
 };
 use pgbft_transport::{Receiver, Sender};
 use tokio::{
@@ -39,10 +41,7 @@ const LINK_BYTES_MAX: usize = 3 * RECORD_BYTES_MAX;
 
 pub async fn serve(agent: &Arc<Agent>, listener: &TcpListener) {
     let handshakes = Arc::new(Semaphore::new(HANDSHAKES_MAX));
-    let keys = agent.cluster.replicas.iter().map(|replica| replica.public_key);
-    let keys = keys.chain(agent.cluster.proxies.iter().map(|proxy| proxy.public_key));
-    let links: Arc<HashMap<_, _>> =
-        Arc::new(keys.map(|key| (key, Semaphore::new(LINKS_PER_KEY_MAX))).collect());
+    let links = Arc::new(Mutex::new(HashMap::<PublicKey, Arc<Semaphore>>::new()));
     for number in 0.. {
         let Ok((stream, _)) = listener.accept().await else {
             tokio::time::sleep(HEARTBEAT_INTERVAL).await;
@@ -54,10 +53,16 @@ pub async fn serve(agent: &Arc<Agent>, listener: &TcpListener) {
             let accepted = this.endpoint.accept(stream).await;
             drop(handshake);
             let (key, sender, receiver) = accepted.ok()?;
-            let _link = links.get(&key)?.try_acquire().ok()?;
+            let new = || Arc::new(Semaphore::new(LINKS_PER_KEY_MAX));
+            let _link =
+                links.lock().entry(key).or_insert_with(new).clone().try_acquire_owned().ok()?;
+            let peer = this.endpoint.cluster().replica_with_key(key);
+            let revoked = |next: &Cluster| !next.lists(key) || next.replica_with_key(key) != peer;
             tokio::select! {
+                biased;
+                () = this.endpoint.cluster_becomes(revoked) => {}
                 () = heartbeat(&this, &sender) => {}
-                () = serve_link(&this, number, key, &sender, receiver) => {}
+                () = serve_link(&this, number, (key, peer), &sender, receiver) => {}
             }
             this.proxies.unregister(number);
             this.listeners.unsubscribe(number);
@@ -67,23 +72,30 @@ pub async fn serve(agent: &Arc<Agent>, listener: &TcpListener) {
 }
 
 async fn heartbeat(agent: &Agent, sender: &Sender) {
-    let mut standing = agent.standing.subscribe();
+    let (mut standing, mut profile) = (agent.standing.subscribe(), agent.profile.subscribe());
+    profile.mark_changed();
     while sender.try_send(&Response::View(agent.view())).is_ok() {
-        let _ = tokio::time::timeout(HEARTBEAT_INTERVAL, standing.changed()).await;
+        tokio::select! {
+            biased;
+            Ok(()) = profile.changed() => {
+                let _ = sender.try_send(&Response::Profile(profile.borrow_and_update().clone()));
+            }
+            _ = tokio::time::timeout(HEARTBEAT_INTERVAL, standing.changed()) => {}
+        }
     }
 }
 
 async fn serve_link(
     agent: &Arc<Agent>,
     number: u64,
-    key: PublicKey,
+    (key, peer): (PublicKey, Option<ReplicaId>),
     sender: &Sender,
     mut receiver: Receiver,
 ) {
     let Ok((id, Request::Hello)) = receiver.recv::<Call>().await else { return };
     let responder = |id| Responder { id, link: sender.clone() };
     let mut desk = Desk::new(key);
-    if let Some(peer) = agent.cluster.replica_with_key(key) {
+    if let Some(peer) = peer {
         while let Ok((id, request)) = receiver.recv::<Call>().await {
             match request {
                 Request::Survey(request) => desk.serve(agent, request, responder(id)),
@@ -128,7 +140,23 @@ async fn serve_peer(agent: &Agent, peer: ReplicaId, request: Request, responder:
         Request::FetchBlob { digest, offset } => {
             responder.send(fetch::serve_blob(agent, digest, offset)).await
         }
+        Request::Report => report(agent, &responder),
+        Request::Consent(consent) => take_consent(agent, consent, &responder),
         _ => agent.drop_message("a request that no replica makes"),
+    }
+}
+
+fn report(agent: &Agent, responder: &Responder) {
+    let _ = responder.link.try_send(&Response::View(agent.view()));
+    responder.post(Reply::Reported);
+}
+
+fn take_consent(agent: &Agent, consent: Signed<Consent>, responder: &Responder) {
+    let checked = agent.history.lock().membership().check(&agent.cluster(), &consent);
+    match checked {
+        Ok(()) if agent.submit(&LogEntry::Consent(consent)) => responder.post(Reply::Reported),
+        Err(ignored) if ignored.is_forgery() => agent.drop_message("a forged consent"),
+        _ => responder.unavailable("it cannot have the consent ordered"),
     }
 }
 
@@ -198,7 +226,7 @@ impl ProxyLink<'_> {
                     .call(id)?
                     .upload
                     .get_or_insert_with(|| SpoolWriter::new(directory.clone()));
-                if upload.bytes() + chunk.len() as u64 > agent.cluster.transaction_bytes_max {
+                if upload.bytes() + chunk.len() as u64 > agent.cluster().transaction_bytes_max {
                     return Err(Broken::Refused(Report::transaction_too_large()));
                 }
                 upload.write(&chunk)?;
@@ -225,23 +253,20 @@ impl ProxyLink<'_> {
             }
             Request::Abort(ticket) => {
                 if ticket.value.proxy != self.key
-                    || !ticket.is_signed_by(agent.cluster.id, self.key)
+                    || !ticket.is_signed_by(agent.cluster().id, self.key)
                 {
                     agent.drop_message("an abort that its proxy did not sign");
                 } else if agent.history.lock().admits(&ticket.value) {
                     agent.submit(&LogEntry::Abort(ticket));
                 }
             }
-            Request::Report => {
-                let _ = responder.link.try_send(&Response::View(agent.view()));
-                responder.post(Reply::Reported);
-            }
+            Request::Report => report(agent, responder),
             Request::Ask(ticket) => self.ask(&ticket, responder),
             Request::Complain(epoch) if epoch == agent.roster().epoch => {
-                agent.motions.complain(self.key, epoch)
+                agent.motions.complain(self.key, agent.cluster().proxies.len(), epoch)
             }
             Request::Complain(_) => {}
-            Request::Accuse(replica) if agent.cluster.replica(replica).is_some() => {
+            Request::Accuse(replica) if agent.cluster().replica(replica).is_some() => {
                 agent.motions.hear_accusation(self.key, replica, &agent.roster())
             }
             Request::Survey(request) => self.desk.serve(agent, request, responder.clone()),
@@ -252,7 +277,7 @@ impl ProxyLink<'_> {
     }
 
     fn authorise(&self, login: &Login) -> Result<(), Broken> {
-        if self.agent.cluster.grants(self.key, login) {
+        if self.agent.cluster().grants(self.key, login) {
             return Ok(());
         }
         let role = &login.role;
@@ -268,7 +293,7 @@ impl ProxyLink<'_> {
         bytes: usize,
     ) -> Result<(), Broken> {
         let (agent, ticket) = (self.agent, record.value.ticket);
-        if ticket.proxy != self.key || ticket.id != id || !record.is_authorised(&agent.cluster) {
+        if ticket.proxy != self.key || ticket.id != id || !record.is_authorised(&agent.cluster()) {
             agent.drop_message("a record that its proxy did not sign");
             return Err(Broken::Other("the record is not authorised"));
         }

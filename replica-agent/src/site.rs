@@ -1,6 +1,6 @@
 //! Where the agent runs, and a superuser's own connections to its server, outside the pool.
 
-use std::{ops::Deref, path::Path, process::Stdio, sync::Arc, time::Duration};
+use std::{net::SocketAddr, ops::Deref, path::Path, process::Stdio, sync::Arc, time::Duration};
 
 use tokio::{process::Command, task::JoinSet};
 use tokio_postgres::{Client, NoTls};
@@ -76,13 +76,31 @@ impl Site {
         self.config.directory.as_path().into()
     }
 
+    /// Where to listen for those who dial `address`.
+    pub fn listening(&self, address: SocketAddr) -> SocketAddr {
+        SocketAddr::new(self.care.listen.unwrap_or(address.ip()), address.port())
+    }
+
     pub async fn connect(&self, database: &str) -> Result<Superuser, tokio_postgres::Error> {
+        self.connect_with(database, options()).await
+    }
+
+    /// A connection that shows the server's own settings, and calls none of its users' functions.
+    pub async fn connect_bare(&self, database: &str) -> Result<Superuser, tokio_postgres::Error> {
+        self.connect_with(database, "-c search_path=pg_catalog -c role=none".into()).await
+    }
+
+    async fn connect_with(
+        &self,
+        database: &str,
+        options: String,
+    ) -> Result<Superuser, tokio_postgres::Error> {
         let (client, connection) = tokio_postgres::Config::new()
             .host_path(&self.config.postgres_socket_directory)
             .port(self.config.postgres_port)
             .user(SUPERUSER)
             .dbname(database)
-            .options(options())
+            .options(options)
             .connect(NoTls)
             .await?;
         Ok(Superuser { client, _connection: JoinSet::from_iter([connection]) })

@@ -23,7 +23,7 @@ pub struct Rota(Vec<ReplicaId>);
 
 impl Rota {
     pub fn new(agent: &Agent) -> Self {
-        Self(agent.cluster.replica_ids().filter(|replica| *replica != agent.me).collect())
+        Self(agent.cluster().replica_ids().filter(|replica| *replica != agent.me).collect())
     }
 
     pub async fn spares(&mut self, agent: &Agent, batch: &Batch) -> Vec<ReplicaId> {
@@ -44,7 +44,7 @@ impl Rota {
         }
         let roster = agent.roster();
         self.0.sort_by_key(|replica| !agent.peers.is_up(*replica) || roster.doubts(*replica));
-        self.0.iter().rev().take(agent.cluster.faults()).copied().collect()
+        self.0.iter().rev().take(agent.cluster().faults()).copied().collect()
     }
 
     pub fn demote(&mut self, late: impl Fn(ReplicaId) -> bool) {

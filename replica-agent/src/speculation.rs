@@ -194,7 +194,7 @@ impl Speculation<'_> {
                     None => return Ok(()),
                 },
                 () = cancel.notified() => {}
-                () = tokio::time::sleep(self.agent.cluster.idle_transaction_time_max()) => {
+                () = tokio::time::sleep(self.agent.cluster().idle_transaction_time_max()) => {
                     return Err(Broken::Other("the transaction was idle for too long"));
                 }
             }
@@ -236,7 +236,7 @@ impl Speculation<'_> {
         self.unsigned.note_step();
         self.draws_bytes += result.draws.len();
         if self.draws_bytes > DRAWS_BYTES_MAX
-            || self.upload_bytes > self.agent.cluster.transaction_bytes_max
+            || self.upload_bytes > self.agent.cluster().transaction_bytes_max
         {
             return Err(Broken::Refused(Report::transaction_too_large()));
         }

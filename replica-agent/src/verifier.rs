@@ -98,7 +98,7 @@ pub async fn verify(agent: &Agent, Proposal { batch, responder }: Proposal) -> V
         if !batch
             .transactions
             .iter()
-            .all(|transaction| transaction.record.is_authorised(&agent.cluster))
+            .all(|transaction| transaction.record.is_authorised(&agent.cluster()))
         {
             agent.drop_message("a record that no proxy signed for that role");
             return vec![Verdict::Unable; batch.transactions.len()];
@@ -139,7 +139,7 @@ pub async fn verify(agent: &Agent, Proposal { batch, responder }: Proposal) -> V
                 batch: batch.header.digest(),
                 verdicts: verdicts.clone(),
             };
-            responder.post(Reply::Vote(agent.key.sign(agent.cluster.id, vote)));
+            responder.post(Reply::Vote(agent.key.sign(agent.cluster().id, vote)));
         }
         Err(error) => {
             agent.fail_to_store("a batch", &error);

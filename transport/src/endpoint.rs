@@ -1,11 +1,12 @@
 //! Opening links.
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
-use pgbft_protocol::{Cluster, PublicKey, ReplicaId, SecretKey};
+use pgbft_protocol::{Address, Cluster, PublicKey, ReplicaId, SecretKey};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
+    sync::watch,
 };
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 use tokio_util::sync::CancellationToken;
@@ -21,32 +22,64 @@ pub struct Endpoint(Arc<Inner>);
 
 struct Inner {
     identity: Identity,
-    acceptor: TlsAcceptor,
-    replicas: Vec<(SocketAddr, TlsConnector)>,
+    members: watch::Sender<Arc<Members>>,
     dropped: Dropped,
+}
+
+/// TLS, set up for one revision of the cluster.
+struct Members {
+    cluster: Arc<Cluster>,
+    acceptor: TlsAcceptor,
+    replicas: Vec<(Address, TlsConnector)>,
+}
+
+impl Members {
+    fn new(identity: &Identity, cluster: Arc<Cluster>) -> Result<Arc<Self>, Error> {
+        let mut keys: Vec<_> = cluster.proxies.iter().map(|proxy| proxy.public_key).collect();
+        let mut replicas = Vec::new();
+        for replica in &cluster.replicas {
+            let [address, _] = cluster.addresses(replica);
+            keys.push(replica.public_key);
+            replicas.push((address, Arc::new(identity.client(replica.public_key)?).into()));
+        }
+        Ok(Arc::new(Self { cluster, acceptor: Arc::new(identity.server(keys)?).into(), replicas }))
+    }
 }
 
 impl Endpoint {
     pub fn new(cluster: Arc<Cluster>, key: &SecretKey) -> Result<Self, Error> {
         let identity = Identity::new(&cluster, key)?;
-        let mut members: Vec<_> = cluster.proxies.iter().map(|proxy| proxy.public_key).collect();
-        let mut replicas = Vec::new();
-        for replica in &cluster.replicas {
-            members.push(replica.public_key);
-            replicas.push((replica.address, Arc::new(identity.client(replica.public_key)?).into()));
-        }
-        let acceptor = Arc::new(identity.server(members)?).into();
-        Ok(Self(Arc::new(Inner { identity, acceptor, replicas, dropped: Dropped::default() })))
+        let members = watch::Sender::new(Members::new(&identity, cluster)?);
+        Ok(Self(Arc::new(Inner { identity, members, dropped: Dropped::default() })))
+    }
+
+    pub fn cluster(&self) -> Arc<Cluster> {
+        self.0.members.borrow().cluster.clone()
+    }
+
+    /// From now on it opens links by another revision of its cluster.
+    pub fn adopt(&self, cluster: Arc<Cluster>) -> Result<(), Error> {
+        self.0.members.send_replace(Members::new(&self.0.identity, cluster)?);
+        Ok(())
+    }
+
+    /// Returns once its revision of the cluster is `wanted`.
+    pub async fn cluster_becomes(&self, wanted: impl Fn(&Cluster) -> bool) {
+        let _ = self.0.members.subscribe().wait_for(|members| wanted(&members.cluster)).await;
     }
 
     /// Opens a link to the holder of `replica`'s key, or fails within five seconds.
     pub async fn connect(&self, replica: ReplicaId) -> Result<(Sender, Receiver), Error> {
+        let members = self.0.members.borrow().clone();
         let (address, connector) =
-            self.0.replicas.get(replica.index()).ok_or(Error::NoSuchReplica(replica))?;
+            members.replicas.get(replica.index()).ok_or(Error::NoSuchReplica(replica))?;
         self.open(async {
-            let stream = TcpStream::connect(address).await?;
+            let stream = match address.host() {
+                Some(host) => TcpStream::connect((host, address.socket().port())).await?,
+                None => TcpStream::connect(address.socket()).await?,
+            };
             stream.set_nodelay(true)?;
-            let mut stream = connector.connect(address.ip().into(), stream).await?;
+            let mut stream = connector.connect(address.socket().ip().into(), stream).await?;
             self.0.identity.peer(stream.get_ref().1)?;
             stream.read_u8().await?;
             Ok(link(stream.into(), &self.0.dropped))
@@ -59,7 +92,8 @@ impl Endpoint {
     pub async fn accept(&self, stream: TcpStream) -> Result<(PublicKey, Sender, Receiver), Error> {
         self.open(async {
             stream.set_nodelay(true)?;
-            let mut stream = self.0.acceptor.accept(stream).await?;
+            let acceptor = self.0.members.borrow().acceptor.clone();
+            let mut stream = acceptor.accept(stream).await?;
             let key = self.0.identity.peer(stream.get_ref().1)?;
             stream.write_u8(WELCOME).await?;
             stream.flush().await?;
@@ -103,7 +137,8 @@ mod tests {
         let address = listener.local_addr().unwrap();
         let near = TcpStream::connect(address).await.unwrap();
         let far = listener.accept().await.unwrap().0;
-        let connecting = endpoint.0.replicas[0].1.connect(address.ip().into(), near);
+        let members = endpoint.0.members.borrow().clone();
+        let connecting = members.replicas[0].1.connect(address.ip().into(), near);
         let (near, far) = tokio::join!(connecting, endpoint.accept(far));
         let (mut near, (_, _, mut receiver)) = (near.unwrap(), far.unwrap());
         near.write_u32(MESSAGE_BYTES_MAX as u32 + 1).await.unwrap();

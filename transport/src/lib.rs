@@ -11,6 +11,7 @@
 mod endpoint;
 mod error;
 mod links;
+mod profiles;
 mod receiver;
 mod sender;
 mod tls;
@@ -18,6 +19,7 @@ mod tls;
 pub use endpoint::Endpoint;
 pub use error::Error;
 pub use links::{Call, Links};
+pub use profiles::Profiles;
 pub use receiver::Receiver;
 pub use sender::Sender;
 

@@ -10,22 +10,28 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use pgbft_protocol::{Cluster, ReplicaId, Reply, Request, Response, TransactionId, View};
+use pgbft_protocol::{
+    Cluster, Profile, PublicKey, ReplicaId, Reply, Request, Response, TransactionId, View,
+};
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch},
     task::JoinSet,
     time::{sleep, timeout},
 };
 
-use crate::{Endpoint, Error, Receiver, Sender};
+use crate::{Endpoint, Error, Profiles, Receiver, Sender};
 
 /// Agents send their view several times within this.
 const SILENCE_MAX: Duration = Duration::from_secs(2);
 const REDIAL_PAUSE_MIN: Duration = Duration::from_millis(20);
 const REDIAL_PAUSE_MAX: Duration = Duration::from_millis(500);
+/// After this many tries, about ten seconds, the log says why a replica cannot be reached.
+const SILENT_DIALS_MAX: u32 = 24;
 /// How much of one agent's replies may wait for their calls. An agent that sends what nobody
 /// asked for fills this, and so stalls only its own link.
 const UNREAD_BYTES_MAX: u32 = 8 << 20;
+
+const DIFFERENCE_BYTES_MAX: usize = 400;
 
 type Letter = (ReplicaId, Reply, Option<OwnedSemaphorePermit>);
 
@@ -36,6 +42,10 @@ pub struct Links {
 }
 
 struct Shared {
+    endpoint: Endpoint,
+    profiles: watch::Sender<Profiles>,
+    /// Whether it adopts each revision of the cluster that f+1 replicas go by.
+    follows: bool,
     instance: u64,
     serial: AtomicU64,
     senders: Mutex<Vec<Option<Sender>>>,
@@ -50,9 +60,22 @@ struct Mailbox {
 }
 
 impl Links {
-    /// Dials every replica but `me`.
+    /// Dials every replica but `me`. A replica learns of changes to the cluster from the log, and
+    /// anyone else [from the replicas](Self::following).
     pub fn start(endpoint: &Endpoint, cluster: &Cluster, me: Option<ReplicaId>) -> Self {
+        Self::new(endpoint, cluster, me, me.is_none())
+    }
+
+    /// Has `endpoint` adopt each later revision of the cluster that f+1 replicas go by.
+    pub fn following(endpoint: &Endpoint, except: Option<ReplicaId>) -> Self {
+        Self::new(endpoint, &endpoint.cluster(), except, true)
+    }
+
+    fn new(endpoint: &Endpoint, cluster: &Cluster, me: Option<ReplicaId>, follows: bool) -> Self {
         let shared = Arc::new(Shared {
+            endpoint: endpoint.clone(),
+            profiles: watch::Sender::default(),
+            follows,
             instance: rand::random(),
             serial: AtomicU64::new(1),
             senders: Mutex::new(vec![None; cluster.replicas.len()]),
@@ -61,7 +84,7 @@ impl Links {
         });
         let mut dialers = JoinSet::new();
         for replica in cluster.replica_ids().filter(|replica| Some(*replica) != me) {
-            dialers.spawn(shared.clone().dial(endpoint.clone(), replica));
+            dialers.spawn(shared.clone().keep_up(replica));
         }
         Self { shared, _dialers: dialers }
     }
@@ -70,6 +93,14 @@ impl Links {
     /// of a counter wakes nobody.
     pub fn views(&self) -> watch::Receiver<Vec<Option<View>>> {
         self.shared.views.subscribe()
+    }
+
+    pub fn profiles(&self) -> watch::Receiver<Profiles> {
+        self.shared.profiles.subscribe()
+    }
+
+    pub fn endpoint(&self) -> &Endpoint {
+        &self.shared.endpoint
     }
 
     pub fn is_up(&self, replica: ReplicaId) -> bool {
@@ -86,18 +117,42 @@ impl Links {
 }
 
 impl Shared {
-    async fn dial(self: Arc<Self>, endpoint: Endpoint, replica: ReplicaId) {
-        let mut pause = REDIAL_PAUSE_MIN;
+    async fn keep_up(self: Arc<Self>, replica: ReplicaId) {
         loop {
-            if let Ok((sender, receiver)) = endpoint.connect(replica).await {
-                let hello = (TransactionId { instance: self.instance, serial: 0 }, Request::Hello);
-                // A failure shows in the first read.
-                let _ = sender.try_send(&hello);
-                self.senders.lock()[replica.index()] = Some(sender);
-                let Err(error) = self.listen(replica, receiver).await;
-                if self.lose(replica) {
-                    tracing::info!(%replica, %error, "lost the link to a replica");
-                    pause = REDIAL_PAUSE_MIN;
+            let cluster = self.endpoint.cluster();
+            let changed = |next: &Cluster| cluster.changed_in(next).contains(&replica);
+            tokio::select! {
+                biased;
+                () = self.endpoint.cluster_becomes(changed) => drop(self.lose(replica)),
+                () = self.dial(&cluster, replica) => {}
+            }
+        }
+    }
+
+    async fn dial(&self, cluster: &Cluster, replica: ReplicaId) {
+        let Some(entry) = cluster.replica(replica) else { return std::future::pending().await };
+        let (mut pause, mut failures, mut refused) = (REDIAL_PAUSE_MIN, 0_u32, false);
+        loop {
+            match self.endpoint.connect(replica).await {
+                Ok((sender, receiver)) => {
+                    let id = TransactionId { instance: self.instance, serial: 0 };
+                    // A failure shows in the first read.
+                    let _ = sender.try_send(&(id, Request::Hello));
+                    self.senders.lock()[replica.index()] = Some(sender);
+                    let Err(error) = self.listen(replica, entry.public_key, receiver).await;
+                    if self.lose(replica) {
+                        tracing::info!(%replica, %error, "lost the link to a replica");
+                        (pause, failures, refused) = (REDIAL_PAUSE_MIN, 0, false);
+                    }
+                }
+                Err(error) => {
+                    failures = failures.saturating_add(1);
+                    let refusal = matches!(error, Error::Refused(_) | Error::Unauthenticated(_));
+                    if failures == SILENT_DIALS_MAX || (refusal && !refused) {
+                        let [address, _] = cluster.addresses(entry);
+                        tracing::warn!(%replica, %address, %error, "cannot reach a replica");
+                    }
+                    refused |= refusal;
                 }
             }
             sleep(pause).await;
@@ -108,12 +163,14 @@ impl Shared {
     async fn listen(
         &self,
         replica: ReplicaId,
+        key: PublicKey,
         mut receiver: Receiver,
     ) -> Result<std::convert::Infallible, Error> {
         let room = Arc::new(Semaphore::new(UNREAD_BYTES_MAX as usize));
         loop {
             match timeout(SILENCE_MAX, receiver.recv()).await.map_err(|_| Error::TimedOut)?? {
                 Response::View(view) => self.see(replica, view),
+                Response::Profile(profile) => self.note(replica, key, profile),
                 Response::Reply(id, reply) => {
                     let bytes = borsh::object_length(&reply).unwrap_or(0).saturating_add(256);
                     let bytes = bytes.min(UNREAD_BYTES_MAX as usize) as u32;
@@ -125,6 +182,26 @@ impl Shared {
                         let _ = mailbox.letters.send((replica, reply, permit));
                     }
                 }
+            }
+        }
+    }
+
+    fn note(&self, replica: ReplicaId, key: PublicKey, profile: Arc<Profile>) {
+        let (own, theirs) = (self.endpoint.cluster(), profile.cluster.clone());
+        let differs = |theirs: &Cluster| theirs.revision == own.revision && *theirs != *own;
+        let told = self.profiles.borrow().of(&own, replica).is_some_and(|it| differs(&it.cluster));
+        if differs(&theirs) && !told {
+            let first = own.differences(&theirs).into_iter().next().unwrap_or_default();
+            let difference = &first[..first.floor_char_boundary(DIFFERENCE_BYTES_MAX)];
+            tracing::error!(%replica, %difference, "a replica has a different cluster file");
+        }
+        self.profiles.send_modify(|profiles| profiles.note(replica, key, profile));
+        let vouched = self.profiles.borrow().vouched(&own, |profile| &profile.cluster).cloned();
+        let follows = |next: &Arc<Cluster>| self.follows && next.revision > own.revision;
+        if let Some(next) = vouched.filter(follows) {
+            tracing::info!(next.revision, "the cluster file has changed");
+            if let Err(error) = self.endpoint.adopt(next) {
+                tracing::error!(%error, "cannot go by the new cluster file");
             }
         }
     }

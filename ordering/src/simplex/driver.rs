@@ -187,8 +187,8 @@ impl Driver {
             self.term = term;
             self.shared.pool.lock().change_leader();
             self.peers.certificates.set_leading(self.leader() == self.members.me);
-            let leader = &self.members.addresses[self.leader()];
-            tracing::info!(term, %leader, "the ordered log has a new leader");
+            let leader = self.members.addresses[self.leader()].ingress();
+            tracing::info!(term, ?leader, "the ordered log has a new leader");
         }
     }
 

@@ -1,22 +1,21 @@
 //! Who takes part, who leads, and what they have signed.
 
-use std::net::SocketAddr;
-
 use bytes::Bytes;
 use commonware_codec::{Decode, DecodeExt};
 use commonware_cryptography::{
     Signer,
     ed25519::{PrivateKey, PublicKey},
 };
+use commonware_p2p::{Address, Ingress};
 use commonware_parallel::Sequential;
-use commonware_utils::ordered::Set;
+use commonware_utils::{Hostname, ordered::Set};
 
 use super::{
     block::{self, Block},
     consensus::{Finalization, Scheme},
     files::Owner,
 };
-use crate::Config;
+use crate::{Config, Member};
 
 const MEMBERS_MAX: usize = 16;
 
@@ -24,7 +23,7 @@ const MEMBERS_MAX: usize = 16;
 #[derive(Clone)]
 pub struct Members {
     pub keys: Vec<PublicKey>,
-    pub addresses: Vec<SocketAddr>,
+    pub addresses: Vec<Address>,
     pub me: usize,
     pub secret_key: PrivateKey,
     pub owner: Owner,
@@ -43,7 +42,7 @@ impl Members {
         for (id, member) in config.members.iter().enumerate() {
             let key = PublicKey::decode(member.public_key.to_vec())
                 .map_err(|_| format!("the key of replica {id} is not an ed25519 public key"))?;
-            members.push((key, member.address));
+            members.push((key, Address::from(member.address)));
         }
         let secret_key = PrivateKey::decode(config.secret_key.to_vec())
             .map_err(|_| "the secret key is not an ed25519 seed")?;
@@ -52,7 +51,7 @@ impl Members {
         if members.get(config.me).is_none_or(|(key, _)| *key != public_key) {
             return Err(not_mine());
         }
-        members.sort();
+        members.sort_by(|(a, _), (b, _)| a.cmp(b));
         let (keys, addresses): (Vec<_>, Vec<_>) = members.into_iter().unzip();
         let set = Set::try_from(keys.clone()).map_err(|_| "two replicas have the same key")?;
         let listed: Vec<&[u8]> = keys.iter().map(AsRef::as_ref).collect();
@@ -67,6 +66,15 @@ impl Members {
             secret_key,
             namespace,
         })
+    }
+
+    pub fn name(&mut self, member: &Member, host: &str) -> Result<(), String> {
+        let host = Hostname::new(host).map_err(|error| format!("{host:?}: {error}"))?;
+        let ingress = Ingress::Dns { host, port: member.address.port() };
+        if let Some(index) = self.keys.iter().position(|key| key.as_ref() == member.public_key) {
+            self.addresses[index] = Address::Asymmetric { ingress, egress: member.address };
+        }
+        Ok(())
     }
 
     pub fn count(&self) -> usize {

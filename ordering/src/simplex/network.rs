@@ -13,7 +13,7 @@ use std::{
 use commonware_actor::Feedback;
 use commonware_cryptography::{ChaCha20Poly1305, ed25519::PublicKey};
 use commonware_p2p::{
-    Address, AddressableManager, AddressableTrackedPeers, BlockedSubscription,
+    AddressableManager, AddressableTrackedPeers, BlockedSubscription,
     authenticated::lookup::{self, Network, Oracle},
 };
 use commonware_runtime::{Handle, Quota, tokio::Context};
@@ -102,7 +102,7 @@ pub fn start(context: Context, members: &Members, listen: SocketAddr, dropped: &
         )
     };
     let (mut network, mut oracle) = Network::new(context, config);
-    let addresses = members.addresses.iter().map(|&address| Address::from(address));
+    let addresses = members.addresses.iter().cloned();
     // Of each pair only one dials. Two that dial each other can turn each other away for seconds.
     let mut dialed: Vec<_> = members.keys.iter().cloned().zip(addresses).collect();
     let awaited = Map::from_iter_dedup(dialed.split_off(members.me));

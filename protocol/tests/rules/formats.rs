@@ -57,8 +57,11 @@ fn stored_formats_do_not_change() {
     fixture.certify(rejection).unwrap();
     fixture.certify(fixture.committing(fixture.ticket(3))).unwrap();
     fixture.moves(1, Action::Suspect { replica: ReplicaId(2), revision: 0 }).unwrap();
-    // Format 2 added an empty list after the roster, and another at the end.
+    // Format 3 added the membership at the end.
     let (history, roster) = (encode(&fixture.history), encode(fixture.history.roster()).len());
+    let history = history.strip_suffix(&encode(&Membership::default())[..]).unwrap();
+    assert_eq!(History::deserialize_format_2(&mut &history[..]).unwrap(), fixture.history);
+    // Format 2 added an empty list after the roster, and another at the end.
     let format_1 = [&history[..roster - 4], &history[roster..history.len() - 4]].concat();
     assert_eq!(History::deserialize_format_1(&mut &format_1[..]).unwrap(), fixture.history);
     let stored = [encode(&batch), entry.encode(), format_1];

@@ -21,9 +21,8 @@ use tokio::time::sleep;
 
 use self::{backup::Backup, progress::Tracker};
 use crate::{
-    agent::log_config,
     database::HOME,
-    install,
+    install, log,
     site::{Site, Superuser},
     store::{Checkpoint, Mark},
     survey::{Inquiry, Reader, lines},
@@ -92,6 +91,14 @@ async fn attempt(
         bail!("too few other replicas answered: {:?}", inquiry.excuses);
     };
     ensure!(height >= old.height, "the other replicas are behind this one");
+    let cluster = history.membership().cluster().unwrap_or(&config.cluster).clone();
+    let revision = history.membership().cluster().map_or(0, |ordered| ordered.revision);
+    ensure!(
+        revision >= config.cluster.revision
+            && cluster.replica_with_key(config.key.public()) == Some(me),
+        "the other replicas go by revision {revision} of the cluster file, and this one by {}",
+        config.cluster.revision
+    );
     let mut wanted = BTreeMap::new();
     for part in inquiry.parts() {
         // Without the very bytes, definitions can be checked though not copied.
@@ -114,7 +121,7 @@ async fn attempt(
     let (position, index) = (mark.position.0.cast_signed(), mark.index.cast_signed());
     home.execute("INSERT INTO pg_bft.marks VALUES ($1, $2)", &[&position, &index]).await?;
 
-    let log = log_config(config, me, height);
+    let log = log::config(site, &cluster, me, height);
     if pgbft_ordering::simplex::is_damaged(&log) {
         repair.backup.take(&log.directory)?;
         repair.tracker.note("the log was damaged, and is begun anew".into());

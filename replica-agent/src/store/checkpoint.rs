@@ -8,7 +8,7 @@ use pgbft_protocol::{ClusterId, History, Position};
 
 use super::{Damaged, Milestone, Retention, read_sealed, write_sealed};
 
-const FORMAT: u8 = 2;
+const FORMAT: u8 = 3;
 const FILE_NAME: &str = "checkpoint";
 
 /// Names one committed transaction. Each commits together with its mark, in this order.
@@ -40,19 +40,32 @@ impl Checkpoint {
 
     /// Reads the checkpoint in `directory`, or writes the first.
     pub fn open(directory: &Path, cluster: ClusterId) -> anyhow::Result<Self> {
-        let checkpoint = match read_sealed(&directory.join(FILE_NAME), FORMAT)? {
+        if let Some(checkpoint) = Self::read(directory, cluster)? {
+            return Ok(checkpoint);
+        }
+        let first = Self::first(cluster);
+        first.write(directory)?;
+        Ok(first)
+    }
+
+    /// The checkpoint in `directory`, unless there is none or it is damaged.
+    pub fn peek(directory: &Path, cluster: ClusterId) -> anyhow::Result<Option<Self>> {
+        match Self::read(directory, cluster) {
+            Err(error) if error.is::<Damaged>() => Ok(None),
+            read => read,
+        }
+    }
+
+    fn read(directory: &Path, cluster: ClusterId) -> anyhow::Result<Option<Self>> {
+        let checkpoint: Self = match read_sealed(&directory.join(FILE_NAME), FORMAT)? {
             Some((FORMAT, body)) => borsh::from_slice(&body)?,
-            Some((_, body)) => Self::deserialize_format_1(&mut &body[..])?,
-            None => {
-                let first = Self::first(cluster);
-                first.write(directory)?;
-                first
-            }
+            Some((format, body)) => Self::deserialize_older(format, &mut &body[..])?,
+            None => return Ok(None),
         };
         if checkpoint.cluster != cluster {
             bail!("{} belongs to another cluster; give this agent its own", directory.display());
         }
-        Ok(checkpoint)
+        Ok(Some(checkpoint))
     }
 
     /// Like [`open`](Self::open), but a damaged one counts as none.
@@ -68,10 +81,16 @@ impl Checkpoint {
         Self { cluster: old.cluster, key: old.key, height, history, mark, retention }
     }
 
-    fn deserialize_format_1(bytes: &mut &[u8]) -> io::Result<Self> {
+    fn deserialize_older(format: u8, bytes: &mut &[u8]) -> io::Result<Self> {
         let (cluster, key, height) = BorshDeserialize::deserialize(bytes)?;
-        let (history, mark) = (History::deserialize_format_1(bytes)?, Mark::deserialize(bytes)?);
-        Ok(Self { cluster, key, height, history, mark, retention: Retention::default() })
+        let history = match format {
+            1 => History::deserialize_format_1(bytes)?,
+            _ => History::deserialize_format_2(bytes)?,
+        };
+        let mark = Mark::deserialize(bytes)?;
+        let retention =
+            if format == 1 { Retention::default() } else { Retention::deserialize(bytes)? };
+        Ok(Self { cluster, key, height, history, mark, retention })
     }
 
     pub fn write(&self, directory: &Path) -> io::Result<()> {

@@ -103,6 +103,25 @@ fn a_checkpoint_of_format_1_is_read() {
 }
 
 #[test]
+fn a_checkpoint_of_format_2_is_read() {
+    let (directory, cluster) = (tempfile::tempdir().unwrap(), ClusterId([1; 32]));
+    let roster = (Epoch(3), ReplicaId(2), vec![ReplicaId(1)], 7_u64, vec![ReplicaId(0)]);
+    let (head, empty) = (Head { position: Position(9), digest: Digest([4; 32]) }, 0_u32);
+    let history = (roster, empty, head, empty, empty, vec![(ReplicaId(0), 33_u64)]);
+    let old = (cluster, [5_u8; 32], 40_u64, history, (8_u64, 1_u32), (20_u64, 4_u64), empty);
+    write_sealed(&directory.path().join("checkpoint"), 2, &old).unwrap();
+    let read = Checkpoint::open(directory.path(), cluster).unwrap();
+    assert_eq!(read.mark, Mark { position: Position(8), index: 1 });
+    assert_eq!(read.retention.horizon, Milestone { height: 20, position: Position(4) });
+    assert_eq!(
+        (read.history.head(), &read.history.roster().fenced[..]),
+        (head, &[ReplicaId(0)][..])
+    );
+    assert!(!read.history.is_unjudged(ReplicaId(0), 33));
+    assert_eq!(read.history.membership().cluster(), None);
+}
+
+#[test]
 fn the_horizon_stays_the_kept_bytes_back_and_below_a_repair() {
     let mut retention = Retention::default();
     let mut advance = |height, held| {

@@ -130,7 +130,7 @@ impl Desk {
 
     pub fn serve(&mut self, agent: &Arc<Agent>, request: Survey, responder: Responder) {
         let login = Login { database: HOME.into(), role: SUPERUSER.into(), options: Vec::new() };
-        let cluster = &agent.cluster;
+        let cluster = &agent.cluster();
         if cluster.replica_with_key(self.key).is_none() && !cluster.grants(self.key, &login) {
             return responder.unavailable("only a proxy that is granted \"postgres\" may audit");
         }
@@ -153,7 +153,7 @@ impl Desk {
                 self.task = JoinSet::from_iter([async move {
                     let (agent, responder) = (&*agent, &responder);
                     let session = Session { agent, key, responder, queue }.run(secret, thorough);
-                    match timeout(agent.cluster.idle_transaction_time_max(), session).await {
+                    match timeout(agent.cluster().idle_transaction_time_max(), session).await {
                         Ok(Ok(())) => {}
                         Ok(Err(error)) => responder.unavailable(format_args!("{error:#}")),
                         Err(_) => responder.unavailable("the survey took too long"),
@@ -205,7 +205,7 @@ impl Session<'_> {
         let kept = self.wait_for_snapshots(secret).await?;
         self.responder.post(Reply::Surveyed(Surveyed::Kept));
         let _hold = (!thorough).then(|| {
-            let until = Instant::now() + agent.cluster.idle_transaction_time_max();
+            let until = Instant::now() + agent.cluster().idle_transaction_time_max();
             surveys.holds.lock().insert(self.key, (kept.inventory.height, until));
             Hold(surveys, self.key, Instant::now())
         });
@@ -219,7 +219,7 @@ impl Session<'_> {
         let inventory = inventory?;
         let attestation = match thorough {
             true => {
-                Some(agent.key.sign(agent.cluster.id, attestation(agent, &kept, &inventory).await?))
+                Some(agent.key.sign(agent.cluster().id, attestation(agent, &kept, &inventory).await?))
             }
             false => None,
         };

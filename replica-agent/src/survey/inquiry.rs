@@ -37,7 +37,8 @@ pub fn majority<T: PartialEq>(values: impl IntoIterator<Item = T>, least: usize)
 
 /// Dropping it frees the replicas' snapshots.
 pub struct Inquiry {
-    cluster: Arc<Cluster>,
+    /// The latest revision that it learned of.
+    pub cluster: Arc<Cluster>,
     pub links: Links,
     call: Call,
     spool_directory: Arc<Path>,
@@ -58,7 +59,7 @@ impl Inquiry {
         except: Option<ReplicaId>,
         spool_directory: Arc<Path>,
     ) -> anyhow::Result<Self> {
-        let links = Links::start(&Endpoint::new(cluster.clone(), key)?, cluster, except);
+        let links = Links::following(&Endpoint::new(cluster.clone(), key)?, except);
         let asked: BTreeSet<_> = cluster.replica_ids().filter(|id| Some(*id) != except).collect();
         let mut views = links.views();
         for (missing, time) in [(cluster.faults(), DIAL_TIME_MAX), (0, DIAL_GRACE)] {
@@ -67,7 +68,7 @@ impl Inquiry {
             let _ = timeout(time, up).await;
         }
         let (inventories, excuses, evidence, unreliable) = Default::default();
-        let (cluster, call) = (cluster.clone(), links.call());
+        let (cluster, call) = (links.endpoint().cluster(), links.call());
         let mut this = Self {
             cluster,
             links,

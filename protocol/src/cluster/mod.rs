@@ -1,10 +1,24 @@
 //! The cluster file: who takes part, and what each proxy may do.
 
-use std::{collections::HashSet, net::SocketAddr, num::NonZeroU32, time::Duration};
+mod address;
+mod change;
+mod file;
+
+use std::{
+    collections::{BTreeMap, HashSet},
+    net::SocketAddr,
+    num::NonZeroU32,
+    time::Duration,
+};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{ClusterId, Login, PublicKey, ReplicaId, Signable, Signed};
+pub use self::{
+    address::{Address, NotAddress},
+    change::Unfit,
+    file::{Entries, ProxyEntry, ReplicaEntry},
+};
+use crate::{ClusterId, Digest, Login, PublicKey, ReplicaId, Signable, Signed};
 
 const FILE_VERSION: u32 = 1;
 pub const REPLICAS_MIN: usize = 4;
@@ -14,7 +28,7 @@ pub const REPLICAS_MAX: usize = 16;
 #[serde(deny_unknown_fields)]
 pub struct Replica {
     pub public_key: PublicKey,
-    /// Where proxies and other agents reach the agent.
+    /// Where the agent listens. [`Cluster::addresses`] says where others reach it.
     pub address: SocketAddr,
     /// Where the ordered log listens.
     pub log_address: SocketAddr,
@@ -28,21 +42,33 @@ pub struct Proxy {
     pub roles: Vec<String>,
 }
 
+impl Proxy {
+    fn is_granted(&self, role: &str) -> bool {
+        self.roles.iter().any(|granted| granted == "*" || granted == role)
+    }
+}
+
+/// What a member may have besides.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+struct Details {
+    name: Option<String>,
+    /// The names in its two addresses.
+    hosts: [Option<String>; 2],
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(try_from = "file::File", into = "file::File")]
 pub struct Cluster {
-    version: u32,
     pub id: ClusterId,
+    /// Counts the changes that the log has ordered.
+    pub revision: u32,
     /// The most that one transaction may send, and the most that it may change.
-    #[serde(default = "default_transaction_bytes_max")]
     pub transaction_bytes_max: u64,
     /// How long a transaction keeps its locks and its snapshot while nothing is heard of it.
-    #[serde(default = "default_idle_transaction_seconds_max")]
     pub idle_transaction_seconds_max: NonZeroU32,
-    #[serde(rename = "replica")]
     pub replicas: Vec<Replica>,
-    #[serde(rename = "proxy", default)]
     pub proxies: Vec<Proxy>,
+    details: BTreeMap<PublicKey, Details>,
 }
 
 fn default_transaction_bytes_max() -> u64 {
@@ -61,12 +87,20 @@ pub enum ClusterError {
     Print(#[from] toml::ser::Error),
     #[error("version {0} is not one that this pgbft reads; upgrade pgbft")]
     Version(u32),
-    #[error("a cluster has 3f+1 replicas (4, 7, 10, 13 or 16), not {0}")]
+    #[error(
+        "a cluster has 3f+1 replicas (4, 7, 10, 13 or 16), not {0}; add or remove a [[replica]]"
+    )]
     Size(usize),
     #[error("the public key {0} is listed twice; give each process its own key")]
     DuplicateKey(String),
-    #[error("the address {0} is listed twice")]
+    #[error("the address {0} is listed twice; give each replica two ports of its own")]
     DuplicateAddress(SocketAddr),
+    #[error("the address {0} is listed twice; give each replica two ports of its own")]
+    DuplicateHost(String),
+    #[error("no port follows that of {0}; choose a lower one, or add a log_address")]
+    LastPort(String),
+    #[error("{0} is not a public key; copy it again from \"pgbft init\"")]
+    NotAKey(String),
 }
 
 impl Cluster {
@@ -75,23 +109,25 @@ impl Cluster {
         replicas: Vec<Replica>,
         proxies: Vec<Proxy>,
     ) -> Result<Self, ClusterError> {
+        Self::with_details(id, replicas, proxies, BTreeMap::new())
+    }
+
+    fn with_details(
+        id: ClusterId,
+        replicas: Vec<Replica>,
+        proxies: Vec<Proxy>,
+        details: BTreeMap<PublicKey, Details>,
+    ) -> Result<Self, ClusterError> {
         Self {
-            version: FILE_VERSION,
             id,
+            revision: 0,
             transaction_bytes_max: default_transaction_bytes_max(),
             idle_transaction_seconds_max: default_idle_transaction_seconds_max(),
             replicas,
             proxies,
+            details,
         }
         .checked()
-    }
-
-    pub fn parse(text: &str) -> Result<Self, ClusterError> {
-        toml::from_str::<Self>(text)?.checked()
-    }
-
-    pub fn to_toml(&self) -> Result<String, ClusterError> {
-        Ok(toml::to_string(self)?)
     }
 
     /// Whether a cluster can have `replicas` replicas.
@@ -104,22 +140,47 @@ impl Cluster {
     }
 
     fn checked(self) -> Result<Self, ClusterError> {
-        if self.version != FILE_VERSION {
-            return Err(ClusterError::Version(self.version));
-        }
         Self::check_size(self.replicas.len())?;
         let mut keys = HashSet::new();
         let replica_keys = self.replicas.iter().map(|replica| replica.public_key);
         let proxy_keys = self.proxies.iter().map(|proxy| proxy.public_key);
+        if let Some(key) = replica_keys.clone().find(|key| !key.is_valid()) {
+            return Err(ClusterError::NotAKey(key.into()));
+        }
         if let Some(key) = replica_keys.chain(proxy_keys).find(|key| !keys.insert(*key)) {
             return Err(ClusterError::DuplicateKey(key.into()));
         }
         let mut addresses = HashSet::new();
-        let mut listed = self.replicas.iter().flat_map(|r| [r.address, r.log_address]);
-        if let Some(address) = listed.find(|address| !addresses.insert(*address)) {
-            return Err(ClusterError::DuplicateAddress(address));
+        let listed = self.replicas.iter().flat_map(|replica| self.addresses(replica));
+        let repeated = listed.into_iter().find(|address| !addresses.insert(address.clone()));
+        match repeated {
+            Some(Address { host: None, socket }) => Err(ClusterError::DuplicateAddress(socket)),
+            Some(address) => Err(ClusterError::DuplicateHost(address.into())),
+            None => Ok(self),
         }
-        Ok(self)
+    }
+
+    /// Where others reach one of the replicas: its agent, and its log.
+    pub fn addresses(&self, replica: &Replica) -> [Address; 2] {
+        let details = self.details.get(&replica.public_key);
+        let [agent, log] = details.map(|details| details.hosts.clone()).unwrap_or_default();
+        [
+            Address { host: agent, socket: replica.address },
+            Address { host: log, socket: replica.log_address },
+        ]
+    }
+
+    /// What the operators call the member with `key`.
+    pub fn name(&self, key: PublicKey) -> Option<&str> {
+        self.details.get(&key)?.name.as_deref()
+    }
+
+    pub fn digest(&self) -> Digest {
+        Digest::of("cluster", self)
+    }
+
+    pub fn lists(&self, key: PublicKey) -> bool {
+        self.replica_with_key(key).is_some() || self.proxy(key).is_some()
     }
 
     pub fn idle_transaction_time_max(&self) -> Duration {
@@ -163,7 +224,6 @@ impl Cluster {
 
     /// Whether the proxy with `key` may make this login.
     pub fn grants(&self, key: PublicKey, login: &Login) -> bool {
-        let granted = |role: &String| role == "*" || *role == login.role;
-        login.is_well_formed() && self.proxy(key).is_some_and(|p| p.roles.iter().any(granted))
+        login.is_well_formed() && self.proxy(key).is_some_and(|proxy| proxy.is_granted(&login.role))
     }
 }

@@ -1,0 +1,70 @@
+//! Which revision of the cluster file is in force here, and going from one to the next.
+
+use std::{path::Path, sync::Arc, time::Duration};
+
+use pgbft_protocol::{Cluster, History, ReplicaId};
+use pgbft_transport::Profiles;
+use tokio::time::timeout;
+
+use crate::{
+    agent::Agent,
+    healing::Adrift,
+    site::Site,
+    store::{Checkpoint, read_sealed, write_sealed},
+};
+
+/// A copy of revision 0, for when the file is replaced before the log has ordered the next.
+const FOUNDING: &str = "founding";
+const FOUNDING_FORMAT: u8 = 1;
+/// How long the old log goes on for the rest, once n−f replicas have its end, or only f+1.
+const GRACE_AFTER_QUORUM: Duration = Duration::from_secs(1);
+const GRACE_AFTER_WITNESSES: Duration = Duration::from_secs(10);
+
+/// The agent stopped because its own key or address is another in this revision.
+#[derive(Debug, thiserror::Error)]
+#[error("revision {} of the cluster file gives this replica another key or address", .0.revision)]
+pub struct Changed(pub Arc<Cluster>);
+
+/// The later of `file` and what the log has ordered, as far as the agent in `directory` knows. It
+/// changes nothing, and fails if the directory is another cluster's or a newer pgbft's.
+pub fn newest_cluster(directory: &Path, file: Arc<Cluster>) -> anyhow::Result<Arc<Cluster>> {
+    let checkpoint = Checkpoint::peek(directory, file.id)?;
+    let ordered = checkpoint.and_then(|it| it.history.membership().cluster().cloned());
+    Ok(ordered.filter(|ordered| ordered.revision >= file.revision).unwrap_or(file))
+}
+
+/// The revision that goes with `history`. Fails with [`Adrift`] if the log cannot be followed by it.
+pub fn in_force(site: &Site, me: ReplicaId, history: &History) -> anyhow::Result<Arc<Cluster>> {
+    let (newest, path) = (&site.config.cluster, site.config.directory.join(FOUNDING));
+    let founding = || borsh::from_slice(&read_sealed(&path, FOUNDING_FORMAT).ok()??.1).ok();
+    if newest.revision == 0 {
+        if founding().as_ref() != Some(newest) {
+            write_sealed(&path, FOUNDING_FORMAT, newest)?;
+        }
+        return Ok(newest.clone());
+    }
+    let usable = |known: &Arc<Cluster>| {
+        known.replica_with_key(site.config.key.public()) == Some(me)
+            && known.changed_in(newest).len() <= known.faults()
+    };
+    let revision = newest.revision;
+    let joins = || Adrift(format!("it joins at revision {revision}, once that is in force")).into();
+    history.membership().cluster().cloned().or_else(founding).filter(usable).ok_or_else(joins)
+}
+
+/// Keeps the log of the `old` revision running while others may need it to learn of its end.
+///
+/// Once f+1 correct replicas have that, any other can copy their state.
+pub async fn hand_over(agent: &Agent, old: &Cluster) {
+    let mut profiles = agent.peers.profiles();
+    let knows = |profiles: &Profiles, id: ReplicaId| {
+        id == agent.me || profiles.of(old, id).is_some_and(|it| it.cluster.revision > old.revision)
+    };
+    let knowing = |profiles: &Profiles| old.replica_ids().filter(|id| knows(profiles, *id)).count();
+    let _ = profiles.wait_for(|profiles| knowing(profiles) >= old.witnesses()).await;
+    let quorum = profiles.wait_for(|profiles| knowing(profiles) >= old.quorum());
+    let _ = timeout(GRACE_AFTER_WITNESSES, quorum).await;
+    let all =
+        profiles.wait_for(|it| old.replica_ids().all(|id| knows(it, id) || !agent.peers.is_up(id)));
+    let _ = timeout(GRACE_AFTER_QUORUM, all).await;
+}
