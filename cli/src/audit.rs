@@ -1,4 +1,4 @@
-//! `pgbft audit`: whether a local cluster's replicas hold the same.
+//! `pgbft audit`: whether the replicas hold the same.
 
 use std::process::ExitCode;
 
@@ -6,23 +6,20 @@ use anyhow::Result;
 use pgbft_agent::audit::{Difference, Finding, Report, Sample};
 use serde_json::{Value, json};
 
-use crate::{dev::DirectoryOption, files};
+use crate::host::{Host, Member};
 
 #[derive(clap::Args)]
 pub struct Options {
     #[command(flatten)]
-    directory: DirectoryOption,
+    host: Host,
     /// Print JSON
     #[arg(long)]
     json: bool,
 }
 
 pub async fn run(options: Options) -> Result<ExitCode> {
-    let directory = options.directory.resolve()?;
-    directory.running()?;
-    let cluster = files::read_cluster(&directory.cluster_file())?.into();
-    let key = files::read_key(&directory.proxy_key())?;
-    let report = pgbft_agent::audit::audit(&cluster, &key, &directory.proxy(), true).await?;
+    let (Member { cluster, key }, spool) = options.host.target()?.member()?;
+    let report = pgbft_agent::audit::audit(&cluster, &key, &spool, true).await?;
     if options.json {
         say!("{}", as_json(&report));
     } else {

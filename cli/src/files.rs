@@ -26,13 +26,49 @@ pub fn read_text(path: &Path) -> Result<String> {
         .and_then(|file| file.take(TEXT_BYTES_MAX + 1).read_to_end(&mut bytes))
         .with_context(|| format!("cannot read {path:?}"))?;
     ensure!(bytes.len() as u64 <= TEXT_BYTES_MAX, "{path:?} is over 1 MiB; is it the right file?");
-    let text = String::from_utf8(bytes).ok().filter(|text| !text.contains('\0'));
+    let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
+        let (pairs, []) = rest.as_chunks() else { return None };
+        char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>().ok()
+    };
+    // PowerShell's redirection writes UTF-16.
+    let text = match &bytes[..] {
+        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
+        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
+        _ => String::from_utf8(bytes).ok(),
+    };
+    let text = text.filter(|text| !text.contains('\0'));
     let text = text.with_context(|| format!("{path:?} is not UTF-8 text; save it as UTF-8"))?;
     Ok(text.trim_start_matches('\u{feff}').to_owned())
 }
 
 pub fn read_cluster(path: &Path) -> Result<Cluster> {
-    Cluster::parse(&read_text(path)?).map_err(|error| anyhow!("cluster file {path:?}: {error}"))
+    parse_public(path, |text| {
+        Cluster::parse(text).map_err(|error| {
+            let line = error.line_in(text).map(|line| format!(", line {line}"));
+            anyhow!(
+                "cluster file {path:?}{}: {}",
+                line.unwrap_or_default(),
+                error.to_string().trim_end()
+            )
+        })
+    })
+}
+
+/// A parser's message quotes the line at fault, so a key file is kept from it.
+pub fn parse_public<T>(path: &Path, parse: impl FnOnce(&str) -> Result<T>) -> Result<T> {
+    let text = read_text(path)?;
+    ensure!(
+        !text.lines().any(|line| line.starts_with("secret_key")),
+        "{path:?} is a private key, which must stay on its host; \"pgbft init\" prints the public entry"
+    );
+    parse(&text)
+}
+
+/// For output that is a file's content, of which nothing may be lost unnoticed.
+pub fn print(text: &str) -> Result<()> {
+    let mut stdout = std::io::stdout();
+    let written = stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush());
+    written.context("cannot write to standard output")
 }
 
 pub fn read_key(path: &Path) -> Result<SecretKey> {
@@ -91,7 +127,9 @@ mod tests {
         assert_eq!(read_key(&path).unwrap().public(), key.public());
 
         let utf16: Vec<u8> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
-        fs::write(&path, utf16).unwrap();
+        fs::write(&path, &utf16).unwrap();
+        assert_eq!(read_key(&path).unwrap().public(), key.public());
+        fs::write(&path, &utf16[2..]).unwrap();
         assert!(error().contains("save it as UTF-8"));
 
         fs::write(&path, clean.replace('"', "")).unwrap();

@@ -22,24 +22,31 @@ mod agent;
 mod audit;
 mod bench;
 mod care;
+mod cluster;
 mod dev;
 mod files;
+mod health;
+mod host;
+mod init;
 mod lint;
 mod listen;
+mod lock;
 mod logging;
 mod monitoring;
+mod page;
 #[doc(hidden)]
 pub mod postgres;
 mod process;
 mod proxy;
 mod repair;
+mod settings;
 mod signals;
 mod status;
 mod transfer;
 
 use std::{process::ExitCode, time::Duration};
 
-use clap::Parser;
+use clap::{CommandFactory, FromArgMatches, Parser};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 #[doc(hidden)]
@@ -49,7 +56,8 @@ const EXAMPLES: &str = "\
 Examples:
   pgbft dev                  Start four replicas and a proxy on port 6432
   pgbft dev --replicas 7     Tolerate two faulty replicas
-  pgbft status               See which replicas are healthy
+  pgbft init --help          Set a cluster up on separate hosts
+  pgbft status --watch       See which replicas are healthy
   pgbft audit                Compare all that the replicas hold
   pgbft repair --replica 2   Bring one back to what the others agree on
   pgbft lint migrations/     Find the SQL that will not replicate
@@ -57,12 +65,34 @@ Examples:
 
 Set PGBFT_LOG (for example to \"debug\") to choose what is logged.";
 
+const PROXY_EXAMPLES: &str = "\
+Examples:
+  pgbft proxy                          Serve this machine on port 6432
+  pgbft proxy --listen 0.0.0.0:6432 --tls-cert server.crt --tls-key server.key --require-tls";
+
+const COMPLETIONS_EXAMPLES: &str = "\
+Examples:
+  source <(pgbft completions bash)
+  pgbft completions fish > ~/.config/fish/completions/pgbft.fish";
+
 /// Byzantine-fault-tolerant PostgreSQL
 #[derive(Parser)]
 #[command(name = "pgbft", version, after_help = EXAMPLES)]
 enum Command {
     /// Start or resume a cluster on this machine
     Dev(dev::Options),
+    /// Make a host's key, or a cluster file for separate hosts
+    #[command(subcommand, after_help = init::EXAMPLES)]
+    Init(init::Command),
+    /// Run one replica: its agent, and its PostgreSQL server
+    #[command(after_help = agent::EXAMPLES)]
+    Agent(agent::Options),
+    /// Run one proxy, for clients to connect to
+    #[command(after_help = PROXY_EXAMPLES)]
+    Proxy(proxy::Options),
+    /// Add or revoke a proxy, or replace, move or rekey a replica
+    #[command(subcommand, after_help = cluster::EXAMPLES)]
+    Cluster(cluster::Command),
     /// Show the coordinator and the state of each replica
     Status(status::Options),
     /// Compare every table, sequence and definition on all replicas
@@ -77,12 +107,11 @@ enum Command {
     Lint(lint::Options),
     /// Measure a scratch cluster beside one plain PostgreSQL server
     Bench(bench::Options),
-    /// Run one replica's agent
-    #[command(hide = true)]
-    Agent(agent::Options),
-    /// Run one proxy
-    #[command(hide = true)]
-    Proxy(proxy::Options),
+    /// Exit with 0 if the agent or the proxy on this host is alive
+    Health(health::Options),
+    /// Print a shell's completions
+    #[command(after_help = COMPLETIONS_EXAMPLES)]
+    Completions { shell: clap_complete::Shell },
 }
 
 pub fn main() -> ExitCode {
@@ -90,13 +119,33 @@ pub fn main() -> ExitCode {
     if let Command::Lint(options) = &command {
         return lint::run(options);
     }
-    match run(command) {
+    match with_settings(command).and_then(run) {
         Ok(code) => code,
         Err(error) => {
             complain!("{error:#}");
             ExitCode::FAILURE
         }
     }
+}
+
+/// Parses the command line again, with the cluster file's settings for what it leaves open.
+fn with_settings(command: Command) -> anyhow::Result<Command> {
+    let file = match &command {
+        Command::Agent(options) => options.host.cluster_file(),
+        Command::Proxy(options) => options.host.cluster_file(),
+        _ => return Ok(command),
+    };
+    let (parser, mut arguments) = (Command::command(), std::env::args_os().collect::<Vec<_>>());
+    if let Some(given) = parser.clone().try_get_matches_from(&arguments)?.subcommand() {
+        settings::apply(&file, &parser, given, &mut arguments)?;
+    }
+    Ok(Command::from_arg_matches(&parser.try_get_matches_from(arguments)?)?)
+}
+
+fn completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Command::command(), "pgbft", &mut script);
+    files::print(&String::from_utf8(script)?)
 }
 
 fn run(command: Command) -> anyhow::Result<ExitCode> {
@@ -115,6 +164,10 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
             Command::Bench(options) => bench::run(options).await,
             Command::Agent(options) => agent::run(options).await,
             Command::Proxy(options) => proxy::run(options).await,
+            Command::Init(command) => init::run(command),
+            Command::Cluster(command) => cluster::run(command).await,
+            Command::Health(options) => health::run(options).await,
+            Command::Completions { shell } => completions(shell),
         };
         done.map(|()| ExitCode::SUCCESS)
     });

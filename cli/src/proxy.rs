@@ -1,20 +1,15 @@
-//! `pgbft proxy`: one proxy, for a cluster that something else runs.
+//! `pgbft proxy`: one proxy, on a host of its own.
 
-use std::{
-    net::SocketAddr,
-    path::{Path, PathBuf},
-    sync::Arc,
-    time::Duration,
-};
+use std::{net::SocketAddr, path::PathBuf, time::Duration};
 
 use anyhow::{Result, ensure};
 use clap::value_parser;
-use pgbft_protocol::Cluster;
 use pgbft_proxy::{Limits, Proxy};
 
 use crate::{
     access::{self, TlsOptions, When},
     files,
+    host::{Host, Member, keep_agreed},
     listen::Reserved,
     logging::{self, LogOptions},
     monitoring::{self, Monitored},
@@ -23,15 +18,8 @@ use crate::{
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// The cluster file
-    #[arg(long, value_name = "FILE", env = "PGBFT_CLUSTER")]
-    cluster: PathBuf,
-    /// This proxy's private key
-    #[arg(long, value_name = "FILE", env = "PGBFT_KEY")]
-    key: PathBuf,
-    /// Where the proxy keeps what is too large for memory
-    #[arg(long, value_name = "DIR", env = "PGBFT_SPOOL_DIR")]
-    spool_dir: PathBuf,
+    #[command(flatten)]
+    pub host: Host,
     /// Where clients connect
     #[arg(long, value_name = "ADDRESS", env = "PGBFT_LISTEN", default_value = "127.0.0.1:6432")]
     listen: SocketAddr,
@@ -99,8 +87,9 @@ pub async fn run(options: Options) -> Result<()> {
     let access = access::access(options.passwords.unwrap_or(default), &options.tls, host)?;
     let clients = Reserved::new(options.listen, "--listen")?;
     let metrics = Reserved::new(options.metrics_listen, "--metrics-listen")?;
-    let cluster = files::read_cluster(&options.cluster)?;
-    let proxy = connect(cluster.into(), &options.key, options.spool_dir, options.limits.limits())?;
+    options.host.check_owner()?;
+    let (member, spool) = (options.host.member()?, options.host.spool());
+    let proxy = connect(&member, spool.clone(), options.limits.limits())?;
     let stop = signals::stop_after(proxy.drain(options.limits.drain_time_max()))?;
     access::warn(&access, host);
     tracing::info!(metrics = %metrics.address, "waiting for the replicas");
@@ -113,23 +102,18 @@ pub async fn run(options: Options) -> Result<()> {
     tokio::select! {
         () = stop => Ok(()),
         () = monitoring::serve(&proxy, metrics.listen()?) => Ok(()),
+        result = keep_agreed(&spool, proxy.endpoint(), &member) => result.map(drop),
         result = serve => result,
     }
 }
 
-pub fn connect(
-    cluster: Arc<Cluster>,
-    key_file: &Path,
-    spool: PathBuf,
-    limits: Limits,
-) -> Result<Proxy> {
-    let key = files::read_key(key_file)?;
+pub fn connect(Member { cluster, key }: &Member, spool: PathBuf, limits: Limits) -> Result<Proxy> {
     ensure!(
         cluster.proxy(key.public()).is_some(),
-        "the cluster file lists no proxy with the key in {key_file:?}; add it there"
+        "the cluster file lists no proxy with this key; if it is a replica's, run \"pgbft agent\""
     );
     files::create_private_directory(&spool)?;
-    Proxy::connect_with(cluster, key, spool, limits)
+    Proxy::connect_with(cluster.clone(), key.clone(), spool, limits)
 }
 
 impl Monitored for Proxy {

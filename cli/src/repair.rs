@@ -1,19 +1,23 @@
-//! `pgbft repair`: has one replica of a local cluster copy the others' state, and follows that.
+//! `pgbft repair`: has one replica copy the others' state, and follows that.
 
-use std::time::{Duration, Instant};
+use std::{
+    path::Path,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Context, Result, bail, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 use nix::{sys::signal::kill, unistd::Pid};
 use pgbft_agent::repair::{self, Progress};
-use pgbft_protocol::{Cluster, ReplicaId, View};
+use pgbft_protocol::{ReplicaId, View};
 use pgbft_transport::{Endpoint, Links};
 use tokio::time::sleep;
 
 use crate::{
     audit::printable,
-    dev::{Directory, DirectoryOption},
     files,
+    host::{Host, Member, Target},
+    lock,
 };
 
 const POLL: Duration = Duration::from_millis(50);
@@ -25,55 +29,79 @@ const RETURN_TIME_MAX: Duration = Duration::from_secs(30);
 #[derive(clap::Args)]
 pub struct Options {
     #[command(flatten)]
-    directory: DirectoryOption,
-    /// The replica to bring back to the state that the others agree on
+    host: Host,
+    /// The replica to bring back to the state that the others agree on [default: this host's]
     #[arg(long, value_name = "ID")]
-    replica: u16,
+    replica: Option<u16>,
 }
 
 pub async fn run(options: Options) -> Result<()> {
-    let (directory, id) = (options.directory.resolve()?, ReplicaId(options.replica));
-    directory.running()?;
-    let cluster = files::read_cluster(&directory.cluster_file())?;
-    let last = cluster.replicas.len() - 1;
-    ensure!(cluster.replica(id).is_some(), "there is no replica {id}; the ids are 0 to {last}");
-    files::read_key(&directory.replica_key(id))
-        .context("a repair cannot replace a replica's key")?;
-    let state = directory.agent_state(id);
+    let (target, asked) = (options.host.target()?, options.replica.map(ReplicaId));
+    let (Member { cluster, key }, _) = target.member()?;
+    let (id, state, log) = match (&target, asked) {
+        (Target::Dev(_), None) => bail!("name the replica with --replica"),
+        (Target::Dev(directory), Some(id)) => {
+            let last = cluster.replicas.len() - 1;
+            ensure!(
+                cluster.replica(id).is_some(),
+                "there is no replica {id}; the ids are 0 to {last}"
+            );
+            files::read_key(&directory.replica_key(id))
+                .context("a repair cannot replace a replica's key")?;
+            (id, directory.agent_state(id), format!("{:?}", directory.log(&format!("agent-{id}"))))
+        }
+        (Target::Host(host), _) => {
+            host.check_owner()?;
+            let own = cluster.replica_with_key(key.public());
+            let own = own.filter(|own| asked.is_none_or(|asked| asked == *own));
+            let own = own.context("only a replica's own host can repair it; run this there")?;
+            (own, host.state(), "its agent's log".into())
+        }
+    };
     files::create_private_directory(&state)?;
     repair::request(&state).with_context(|| format!("cannot write in {state:?}"))?;
-    files::write_private(&directory.revival(id), "")?;
+    match &target {
+        Target::Dev(directory) => files::write_private(&directory.revival(id), "")?,
+        Target::Host(_) if agent_runs(&target, id)? => {}
+        Target::Host(_) => {
+            say!("The agent is not running. Replica {id} is repaired as soon as you start it.");
+            return Ok(());
+        }
+    }
 
-    let log = directory.log(&format!("agent-{id}"));
-    let progress = follow(&directory, id).await;
-    let progress = progress.with_context(|| format!("replica {id}, whose log is {log:?}"))?;
+    let progress = follow(&target, id, &state).await;
+    let progress = progress.with_context(|| format!("replica {id}; see {log}"))?;
     for note in &progress.notes {
         say!("{}", printable(note));
     }
     if let Some(backup) = &progress.backup {
         say!("What was overwritten is in {backup}");
     }
-    rejoin(&directory, cluster, id).await.with_context(|| format!("see {log:?}"))?;
+    rejoin(&target, id).await.with_context(|| format!("see {log}"))?;
     say!("Replica {id} is repaired.");
     Ok(())
 }
 
-fn agent_runs(directory: &Directory, id: ReplicaId) -> Result<bool> {
+fn agent_runs(target: &Target, id: ReplicaId) -> Result<bool> {
+    let directory = match target {
+        Target::Dev(directory) => directory,
+        Target::Host(host) => return Ok(lock::is_held(&host.agent_lock())?),
+    };
     let agent = directory.running()?.replicas.get(id.index()).map(|replica| replica.agent_pid);
     Ok(agent.is_some_and(|pid| kill(Pid::from_raw(pid.cast_signed()), None).is_ok()))
 }
 
-async fn follow(directory: &Directory, id: ReplicaId) -> Result<Progress> {
+async fn follow(target: &Target, id: ReplicaId, state: &Path) -> Result<Progress> {
     let style = ProgressStyle::with_template("{bar:30} {percent:>3}% {elapsed:>3}  {wide_msg}")?;
     let (bar, mut heard) = (ProgressBar::new(1).with_style(style), Instant::now());
     let (mut doing, mut alive) = (String::new(), Instant::now());
     let result = loop {
         sleep(POLL).await;
-        if agent_runs(directory, id)? {
+        if agent_runs(target, id)? {
             alive = Instant::now();
         }
         ensure!(alive.elapsed() < RETURN_TIME_MAX, "its agent has stopped");
-        let Some(progress) = Progress::read(&directory.agent_state(id)) else {
+        let Some(progress) = Progress::read(state) else {
             ensure!(heard.elapsed() < START_TIME_MAX, "its agent has not begun the repair");
             continue;
         };
@@ -103,8 +131,8 @@ async fn follow(directory: &Directory, id: ReplicaId) -> Result<Progress> {
 }
 
 /// Waits until the replica has caught up. If it was fenced, it must pass an audit too.
-async fn rejoin(directory: &Directory, cluster: Cluster, id: ReplicaId) -> Result<()> {
-    let (cluster, key) = (std::sync::Arc::new(cluster), files::read_key(&directory.proxy_key())?);
+async fn rejoin(target: &Target, id: ReplicaId) -> Result<()> {
+    let (Member { cluster, key }, spool) = target.member()?;
     let links = Links::start(&Endpoint::new(cluster.clone(), &key)?, &cluster, None);
     let (views, mut moved) = (links.views(), (None, Instant::now()));
     let own = || -> Option<View> { views.borrow()[id.index()].clone() };
@@ -121,7 +149,7 @@ async fn rejoin(directory: &Directory, cluster: Cluster, id: ReplicaId) -> Resul
     }
     if own().is_some_and(|view| view.roster.doubts(id)) {
         complain!("auditing, to lift the fence");
-        let report = pgbft_agent::audit::audit(&cluster, &key, &directory.proxy(), false).await?;
+        let report = pgbft_agent::audit::audit(&cluster, &key, &spool, false).await?;
         let fenced = |view: &&View| view.roster.fenced.contains(&id);
         if views.borrow().iter().flatten().filter(fenced).count() > cluster.faults() {
             let agrees =

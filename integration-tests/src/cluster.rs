@@ -30,7 +30,7 @@ pub use self::faults::Victims;
 use crate::{Contents, Database, command::binary, processes, run, wait::PATIENCE, wait_until};
 
 /// A cluster is dozens of processes, so few run at once. A test must not hold two.
-static TURNS: Semaphore = Semaphore::const_new(2);
+pub(crate) static TURNS: Semaphore = Semaphore::const_new(2);
 
 pub struct Setup {
     pub replicas: usize,

@@ -15,6 +15,7 @@ mod cluster;
 mod command;
 mod contents;
 mod database;
+pub mod hosts;
 mod plain;
 mod processes;
 mod proxy;

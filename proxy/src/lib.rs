@@ -9,6 +9,7 @@ mod cluster;
 mod errors;
 mod limits;
 mod metrics;
+mod observer;
 mod session;
 mod stage;
 mod status;
@@ -22,6 +23,7 @@ use tokio::{net::TcpListener, sync::watch, task::JoinSet, time::timeout};
 pub use crate::{
     client::{Access, Passwords, Tls},
     limits::Limits,
+    observer::Observer,
     stage::Unready,
     status::{ReplicaStatus, State, Status},
 };

@@ -27,6 +27,7 @@ use crate::{
     healing::{Adrift, Audited},
     listeners::Listeners,
     log::{Deliveries, Log},
+    monitor::Monitor,
     motions::Motions,
     pins::Pins,
     queue::Queue,
@@ -162,6 +163,10 @@ impl Agent {
             stopped: CancellationToken::new(),
         };
         Ok((Arc::new(agent), deliveries))
+    }
+
+    pub fn monitor(&self) -> &Monitor {
+        &self.site.care.monitor
     }
 
     pub fn cluster(&self) -> Arc<Cluster> {

@@ -24,6 +24,7 @@ use crate::{
     listeners::Receivers,
     log::{self, Deliveries},
     members::{self, Changed},
+    monitor::Phase,
     pins,
     priority::Priority,
     store::{Checkpoint, Mark},
@@ -177,6 +178,8 @@ impl<'a> Applier<'a> {
         }
         match delivered {
             Ok(LogEntry::Certificate(certificate)) => {
+                agent.monitor().note_batch(agent, &certificate.value);
+                let _timer = agent.monitor().time(Phase::Apply);
                 self.apply(&certificate.value).await?;
                 self.decided
                     .extend(certificate.value.header.entries.iter().map(|entry| entry.ticket));
@@ -186,6 +189,7 @@ impl<'a> Applier<'a> {
             Ok(LogEntry::Consent(_)) => agent.note_consent(),
             Ok(LogEntry::Survey(secret)) => agent.surveys.deliver(secret),
             Ok(LogEntry::Evidence(evidence)) => {
+                agent.monitor().note_audit();
                 let now = std::time::Instant::now();
                 agent.audited.0.lock().extend(evidence.0.iter().map(|it| (it.value.replica, now)));
             }
@@ -216,6 +220,7 @@ impl<'a> Applier<'a> {
             (history.head(), history.roster().clone())
         };
         if roster.epoch != agent.roster().epoch {
+            agent.monitor().note_rotation();
             self.stop_verification().await;
         }
         agent.touched.fetch_max(head.position.0, Ordering::Relaxed);
@@ -395,7 +400,7 @@ impl<'a> Applier<'a> {
         agent.held.lock().clear();
         let digest = proposal.batch.header.digest();
         let task = self.agent.spawn(async move {
-            let _busy = agent.motions.busy();
+            let (_busy, _timer) = (agent.motions.busy(), agent.monitor().time(Phase::Replay));
             Box::pin(verifier::verify(&agent, proposal)).await
         });
         self.verification = Some((digest, task));

@@ -15,6 +15,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 use crate::{
     agent::Agent,
     excuses::LONG_WORK,
+    monitor::Phase,
     queue::Waiting,
     spares::{self, Rota},
     write_set,
@@ -78,6 +79,7 @@ async fn certify(agent: &Agent, batch: Arc<Batch>, rota: &mut Rota) -> Transacti
     for entry in &batch.header.entries {
         tracing::debug!(transaction = %entry.ticket.id, %position, "proposed");
     }
+    let voting = agent.monitor().time(Phase::Vote);
     agent.proposals.remember(batch.clone());
     let digest = batch.header.digest();
     let (ask, spares) =
@@ -123,6 +125,8 @@ async fn certify(agent: &Agent, batch: Arc<Batch>, rota: &mut Rota) -> Transacti
     {
         return bare;
     }
+    drop(voting);
+    let _ordering = agent.monitor().time(Phase::Order);
     let certificate = Certificate::decide(cluster, batch.header.clone(), votes);
     let entry = LogEntry::Certificate(agent.key.sign(cluster.id, certificate));
     while !agent.submit(&entry) {

@@ -26,6 +26,7 @@ mod likeness;
 mod listeners;
 mod log;
 mod members;
+mod monitor;
 mod motions;
 mod ordered;
 mod pins;
@@ -52,8 +53,11 @@ use anyhow::Context;
 use pgbft_protocol::{Cluster, ReplicaId, SecretKey};
 use tokio::net::TcpListener;
 
-pub use crate::members::{Changed, newest_cluster};
 use crate::{agent::Agent, applier::Applier, healing::Adrift, site::Site, store::Checkpoint};
+pub use crate::{
+    members::{Changed, newest_cluster},
+    monitor::Monitor,
+};
 
 /// What the agent needs of its server.
 pub const POSTGRES_SETTINGS: &[(&str, &str)] = &[
@@ -104,6 +108,7 @@ pub struct Care {
     pub listen: Option<IpAddr>,
     /// Whether it starts even if its server is set up unlike all the others.
     pub allows_server_differences: bool,
+    pub monitor: Monitor,
 }
 
 impl Default for Care {
@@ -115,6 +120,7 @@ impl Default for Care {
             log_bytes_kept: 128 << 20,
             listen: None,
             allows_server_differences: false,
+            monitor: Monitor::default(),
         }
     }
 }
@@ -152,7 +158,9 @@ pub async fn run_with(
             if due != address {
                 return Err(Changed(site.config.cluster.clone()).into());
             }
-            if repair::is_requested(directory) {
+            let repairs = repair::is_requested(directory);
+            care.monitor.set_repairing(repairs);
+            if repairs {
                 repaired = Box::pin(repair::run(&site, me)).await?;
                 continue;
             }
@@ -178,6 +186,7 @@ struct Running(Arc<Agent>);
 
 impl Drop for Running {
     fn drop(&mut self) {
+        self.0.monitor().watch(None);
         self.0.stop();
     }
 }
@@ -205,6 +214,7 @@ async fn follow(
     let cluster = members::in_force(site, me, &checkpoint.history)?;
     let (agent, inputs) = Agent::start(site, me, cluster, database, &checkpoint, mark)?;
     let Running(agent) = &Running(agent);
+    agent.monitor().watch(Some(agent));
     tracing::info!(replica = %me, position = %mark.position, "the agent is starting");
     tokio::select! {
         // A server that crashed has lost its latest commits, so nothing may go on before this is

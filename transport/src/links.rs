@@ -11,7 +11,7 @@ use std::{
 
 use parking_lot::Mutex;
 use pgbft_protocol::{
-    Cluster, Profile, PublicKey, ReplicaId, Reply, Request, Response, TransactionId, View,
+    Cluster, Position, Profile, PublicKey, ReplicaId, Reply, Request, Response, TransactionId, View,
 };
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch},
@@ -49,6 +49,8 @@ struct Shared {
     instance: u64,
     serial: AtomicU64,
     senders: Mutex<Vec<Option<Sender>>>,
+    /// Why the last try to dial each replica failed.
+    failures: Mutex<HashMap<ReplicaId, String>>,
     views: watch::Sender<Vec<Option<View>>>,
     mailboxes: Mutex<HashMap<u64, Mailbox>>,
 }
@@ -81,6 +83,7 @@ impl Links {
             senders: Mutex::new(vec![None; cluster.replicas.len()]),
             views: watch::Sender::new(vec![None; cluster.replicas.len()]),
             mailboxes: Mutex::default(),
+            failures: Mutex::default(),
         });
         let mut dialers = JoinSet::new();
         for replica in cluster.replica_ids().filter(|replica| Some(*replica) != me) {
@@ -101,6 +104,19 @@ impl Links {
 
     pub fn endpoint(&self) -> &Endpoint {
         &self.shared.endpoint
+    }
+
+    /// Why `replica` cannot be dialled, if the last try failed.
+    pub fn failure(&self, replica: ReplicaId) -> Option<String> {
+        self.shared.failures.lock().get(&replica).cloned()
+    }
+
+    /// The highest position that more than `faults` replicas say they have reached.
+    pub fn vouched_position(&self, faults: usize) -> Position {
+        let mut positions: Vec<_> =
+            self.shared.views.borrow().iter().flatten().map(|view| view.position).collect();
+        positions.sort_unstable_by(|a, b| b.cmp(a));
+        positions.get(faults).copied().unwrap_or_default()
     }
 
     pub fn is_up(&self, replica: ReplicaId) -> bool {
@@ -135,6 +151,7 @@ impl Shared {
         loop {
             match self.endpoint.connect(replica).await {
                 Ok((sender, receiver)) => {
+                    self.failures.lock().remove(&replica);
                     let id = TransactionId { instance: self.instance, serial: 0 };
                     // A failure shows in the first read.
                     let _ = sender.try_send(&(id, Request::Hello));
@@ -153,6 +170,7 @@ impl Shared {
                         tracing::warn!(%replica, %address, %error, "cannot reach a replica");
                     }
                     refused |= refusal;
+                    self.failures.lock().insert(replica, error.to_string());
                 }
             }
             sleep(pause).await;

@@ -2,24 +2,20 @@
 
 use std::{
     env,
-    fs::{File, TryLockError},
+    fs::File,
     io::Write,
-    os::unix::fs::{MetadataExt, OpenOptionsExt},
+    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
-    time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use pgbft_protocol::ReplicaId;
 
 use super::Manifest;
-use crate::files;
+use crate::{files, lock};
 
 /// The text of `dev.lock`, which marks a directory as a local cluster's.
 const FORMAT: &str = "pgbft dev directory, format 1";
-/// Longer than `pgbft status` holds `dev.lock` when it looks at it.
-const PROBE_TIME_MAX: Duration = Duration::from_millis(200);
-const ORPHAN_TIME_MAX: Duration = Duration::from_secs(60);
 
 #[derive(clap::Args)]
 pub struct DirectoryOption {
@@ -30,13 +26,7 @@ pub struct DirectoryOption {
 
 impl DirectoryOption {
     pub fn resolve(&self) -> Result<Directory> {
-        let data_home = || {
-            let chosen = env::var_os("XDG_DATA_HOME").map(PathBuf::from);
-            chosen.filter(|path| path.is_absolute()).or(Some(env::home_dir()?.join(".local/share")))
-        };
-        let path = self.dir.clone().or_else(|| Some(data_home()?.join("pgbft/dev")));
-        let path = path.context("this user has no home directory; name a directory with --dir")?;
-        Ok(Directory(std::path::absolute(path)?))
+        Directory::choose(self.dir.as_deref())
     }
 }
 
@@ -50,6 +40,16 @@ pub struct Claim {
 }
 
 impl Directory {
+    pub fn choose(given: Option<&Path>) -> Result<Self> {
+        let data_home = || {
+            let chosen = env::var_os("XDG_DATA_HOME").map(PathBuf::from);
+            chosen.filter(|path| path.is_absolute()).or(Some(env::home_dir()?.join(".local/share")))
+        };
+        let path = given.map(PathBuf::from).or_else(|| Some(data_home()?.join("pgbft/dev")));
+        let path = path.context("this user has no home directory; name a directory with --dir")?;
+        Ok(Self(std::path::absolute(path)?))
+    }
+
     pub fn cluster_file(&self) -> PathBuf {
         self.0.join("cluster.toml")
     }
@@ -117,20 +117,17 @@ impl Directory {
 
     /// Whether a `pgbft dev` has claimed the directory.
     fn is_in_use(&self) -> Result<bool> {
-        match File::open(self.lock_file()) {
-            Ok(lock) => Ok(matches!(lock.try_lock_shared(), Err(TryLockError::WouldBlock))),
-            Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(false),
-            Err(error) => bail!("cannot read {:?}: {error}; run this as its owner", self.0),
-        }
+        let held = lock::is_held(&self.lock_file());
+        held.map_err(|error| anyhow!("cannot read {:?}: {error}; run this as its owner", self.0))
     }
 
     /// Takes the directory, making it if need be. One that is refused is left as it was.
     pub async fn claim(&self) -> Result<Claim> {
         let path = &self.0;
         self.check_ours()?;
-        let mut dev = open_lock(&self.lock_file())?;
+        let mut dev = lock::open(&self.lock_file())?;
         ensure!(
-            lock_within(&dev, PROBE_TIME_MAX).await?,
+            lock::take_within(&dev, lock::PROBE_TIME_MAX).await?,
             "{path:?} is in use by another \"pgbft dev\"; stop that one, or choose another \
              directory with --dir"
         );
@@ -143,12 +140,7 @@ impl Directory {
             ),
         }
         let _ = std::fs::remove_file(self.dev_json());
-        let children = open_lock(&path.join("children.lock"))?;
-        ensure!(
-            lock_within(&children, ORPHAN_TIME_MAX).await?,
-            "processes of an earlier run still use {path:?}; end those that have its \
-             children.lock open (\"fuser\" lists them)"
-        );
+        let children = lock::for_children(path).await?;
         files::create_private_directory(&self.logs())?;
         Ok(Claim { _dev: dev, children })
     }
@@ -174,24 +166,5 @@ impl Directory {
             bail!("{path:?} holds {name:?} and is not a pgbft cluster; {ADVICE}, new or empty");
         }
         Ok(())
-    }
-}
-
-fn open_lock(path: &Path) -> Result<File> {
-    match File::options().create(true).read(true).append(true).mode(0o600).open(path) {
-        Ok(file) => Ok(file),
-        Err(error) => bail!("cannot write {path:?}: {error}; choose another directory with --dir"),
-    }
-}
-
-async fn lock_within(file: &File, patience: Duration) -> Result<bool> {
-    let start = Instant::now();
-    loop {
-        match file.try_lock() {
-            Ok(()) => return Ok(true),
-            Err(TryLockError::WouldBlock) if start.elapsed() > patience => return Ok(false),
-            Err(TryLockError::WouldBlock) => tokio::time::sleep(Duration::from_millis(10)).await,
-            Err(TryLockError::Error(error)) => return Err(error).context("cannot lock a file"),
-        }
     }
 }

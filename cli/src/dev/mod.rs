@@ -5,7 +5,6 @@ mod directory;
 mod manifest;
 mod replicas;
 mod setup;
-mod sockets;
 
 use std::{cell::OnceCell, path::PathBuf, pin::pin, sync::Arc, time::Duration};
 
@@ -21,7 +20,6 @@ pub use self::{
 use self::{
     manifest::MANIFEST_VERSION,
     replicas::{Launcher, Replicas},
-    sockets::Sockets,
 };
 use crate::{
     access::{self, TlsOptions, When},
@@ -29,7 +27,7 @@ use crate::{
     listen::{Reserved, loopback},
     logging::{self, LogOptions},
     monitoring,
-    postgres::Installation,
+    postgres::{Installation, Sockets},
     process,
     proxy::LimitOptions,
     signals,
@@ -115,7 +113,7 @@ async fn serve(options: &Options, directory: &Directory, serving: &OnceCell<Prox
     let cluster = setup::create_or_resume(directory, &claim, &postgres, options.replicas, ports);
     let cluster = Arc::new(cluster.await?);
     access::warn(&access, host);
-    let sockets = Sockets::prepare(directory, postgres.account)?;
+    let sockets = Sockets::prepare(&directory.sockets(), postgres.account)?;
     let (claim, postgres, sockets) = (&claim, &postgres, &sockets);
     let launcher = Launcher { directory, claim, postgres, sockets, care: &options.care };
     let mut replicas = Replicas::start(launcher, &cluster).await?;

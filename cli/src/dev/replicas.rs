@@ -14,11 +14,10 @@ use pgbft_protocol::{Cluster, ReplicaId};
 use super::{
     directory::{Claim, Directory},
     manifest::{Manifest, ManifestReplica},
-    sockets::Sockets,
 };
 use crate::{
     care::CareOptions,
-    postgres::{Installation, Listen, Server, create_data_directories, data_version},
+    postgres::{Installation, Listen, Server, Sockets, data_version},
     process::Process,
 };
 
@@ -56,7 +55,7 @@ impl<'a> Replicas<'a> {
         let mut replicas = Self { launcher, agents, servers, down };
         for id in cluster.replica_ids() {
             // A replica that has lost its data must not keep the others from starting.
-            match launcher.server(id) {
+            match launcher.with_server(id, async |it| it.spawn(launcher.postgres)).await {
                 Ok(server) => drop(replicas.servers.insert(id, server)),
                 Err(error) => {
                     complain!("{error:#}; replica {id} stays down until \"pgbft repair\"");
@@ -110,33 +109,15 @@ impl<'a> Replicas<'a> {
     }
 
     async fn revive(&mut self, id: ReplicaId) -> Result<()> {
-        let Launcher { directory, claim, postgres, .. } = self.launcher;
+        let Launcher { directory, postgres, .. } = self.launcher;
         let data = directory.postgres_data(id);
         let runs =
             |child: Option<&mut Child>| child.is_some_and(|child| child.process.is_running());
         if !runs(self.servers.get_mut(&id)) || data_version(&data).is_none() {
             self.servers.remove(&id);
-            let start = async || {
-                let mut server = self.launcher.server(id)?;
-                Server::ready(&mut server.process, &data).await.map(|()| server)
-            };
-            let server = match start().await {
-                Ok(server) => server,
-                Err(error) => {
-                    let now = pgbft_protocol::Clock::of(std::time::SystemTime::now());
-                    let aside = data.with_extension(format!("damaged-{now}"));
-                    complain!(
-                        "{error:#}; replica {id} gets a new server, and the old data goes to {aside:?}"
-                    );
-                    if data.exists() {
-                        std::fs::rename(&data, &aside)?;
-                    }
-                    let (new, log) = (std::slice::from_ref(&data), directory.log("initdb"));
-                    create_data_directories(postgres, new, &log, &claim.children).await?;
-                    start().await?
-                }
-            };
-            self.servers.insert(id, server);
+            let revived =
+                self.launcher.with_server(id, async |it| it.start_or_replace(postgres).await);
+            self.servers.insert(id, revived.await?);
         }
         if !runs(self.agents.get_mut(&id)) {
             self.agents.insert(id, self.launcher.agent(id)?);
@@ -156,7 +137,11 @@ impl<'a> Replicas<'a> {
 }
 
 impl Launcher<'_> {
-    fn server(&self, id: ReplicaId) -> Result<Child> {
+    async fn with_server(
+        &self,
+        id: ReplicaId,
+        start: impl AsyncFnOnce(&Server) -> Result<Process>,
+    ) -> Result<Child> {
         let server = Server {
             name: &format!("PostgreSQL {id}"),
             data: &self.directory.postgres_data(id),
@@ -166,7 +151,7 @@ impl Launcher<'_> {
             log: &self.directory.log(&format!("postgres-{id}")),
             lock: &self.claim.children,
         };
-        Ok(Child { process: server.spawn(self.postgres)?, mourned: false })
+        Ok(Child { process: start(&server).await?, mourned: false })
     }
 
     fn agent(&self, id: ReplicaId) -> Result<Child> {
@@ -179,6 +164,9 @@ impl Launcher<'_> {
         command.arg("--pg-port").arg(Sockets::port(id).to_string());
         command.arg("--pg-bin").arg(self.postgres.bin()).args(self.care.arguments());
         command.envs(crate::logging::environment());
+        for variable in crate::agent::OWN_VARIABLES {
+            command.env_remove(variable);
+        }
         let log = directory.log(&format!("agent-{id}"));
         let process = Process::spawn(&format!("agent {id}"), command, &log, Signal::SIGKILL)?;
         Ok(Child { process, mourned: false })

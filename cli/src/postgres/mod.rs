@@ -5,9 +5,11 @@ mod data;
 mod installation;
 mod plain;
 mod server;
+mod sockets;
 
 pub(crate) use account::Account;
 pub(crate) use data::{create_data_directories, data_version};
 pub use installation::Installation;
 pub use plain::PlainServer;
 pub(crate) use server::{Listen, Server};
+pub(crate) use sockets::Sockets;

@@ -1,11 +1,11 @@
 //! A throw-away server without pgbft, to compare against.
 
-use std::{fs::File, slice};
+use std::fs::File;
 
 use anyhow::{Context, Result};
 use tempfile::TempDir;
 
-use super::{Installation, Listen, Server, create_data_directories};
+use super::{Installation, Listen, Server};
 use crate::{listen::free_port, process::Process};
 
 /// Listens on loopback without a password. Dropping it stops the server and removes its data.
@@ -21,11 +21,9 @@ impl PlainServer {
         let directory = directory.context("cannot make a temporary directory; check TMPDIR")?;
         let (data, log) = (&directory.path().join("data"), &directory.path().join("log"));
         let lock = &File::create(directory.path().join("lock"))?;
-        create_data_directories(postgres, slice::from_ref(data), log, lock).await?;
         let (name, listen, port) = ("PostgreSQL", Listen::Loopback, free_port(&[])?);
-        let mut process =
-            Server { name, data, listen, port, settings, log, lock }.spawn(postgres)?;
-        Server::ready(&mut process, data).await?;
+        let process =
+            Server { name, data, listen, port, settings, log, lock }.start_anew(postgres).await?;
         Ok(Self { process, port, _directory: directory })
     }
 

@@ -6,10 +6,10 @@ use std::{
     time::Duration,
 };
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use nix::sys::signal::Signal;
 
-use super::Installation;
+use super::{Installation, create_data_directories};
 use crate::{files, process::Process};
 
 /// Marks a server as started by pgbft, in `postmaster.opts` and in the titles of its processes.
@@ -50,6 +50,39 @@ impl Server<'_> {
         command.arg(sockets.as_ref().map_or(Path::new(""), |sockets| &sockets.path));
         command.stdin(self.lock.try_clone()?);
         Process::spawn(self.name, command, self.log, Signal::SIGINT)
+    }
+
+    /// Returns once it accepts connections.
+    pub async fn start(&self, postgres: &Installation) -> Result<Process> {
+        let mut process = self.spawn(postgres)?;
+        Self::ready(&mut process, self.data).await.map(|()| process)
+    }
+
+    /// Like [`start`](Self::start), but data that it cannot start on is set aside.
+    pub async fn start_or_replace(&self, postgres: &Installation) -> Result<Process> {
+        let error = match self.start(postgres).await {
+            Ok(process) => return Ok(process),
+            Err(error) => error,
+        };
+        let now = pgbft_protocol::Clock::of(std::time::SystemTime::now());
+        let aside = self.data.with_extension(format!("damaged-{now}"));
+        complain!("{error:#}; {} gets new data, and the old goes to {aside:?}", self.name);
+        if self.data.exists() {
+            fs::rename(self.data, &aside)?;
+        }
+        self.start_anew(postgres).await
+    }
+
+    /// Like [`start`](Self::start), for a data directory that is empty or missing.
+    pub async fn start_anew(&self, postgres: &Installation) -> Result<Process> {
+        // What an interrupted initdb leaves must not pass for data.
+        let draft = self.data.with_extension("new");
+        let _ = fs::remove_dir_all(&draft);
+        create_data_directories(postgres, std::slice::from_ref(&draft), self.log, self.lock)
+            .await?;
+        fs::rename(&draft, self.data).with_context(|| format!("cannot make {:?}", self.data))?;
+        File::open(self.data.parent().unwrap_or(self.data))?.sync_all()?;
+        self.start(postgres).await
     }
 
     /// After a crash, PostgreSQL refuses to start if anything has the process id in its lock

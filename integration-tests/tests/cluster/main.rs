@@ -11,6 +11,7 @@ mod endurance;
 mod healing;
 mod history;
 mod hostile_proxy;
+mod hosts;
 mod isolation;
 mod large;
 mod levels;

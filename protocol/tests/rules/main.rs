@@ -5,4 +5,5 @@ mod certificates;
 mod evidence;
 mod fixture;
 mod formats;
+mod membership;
 mod roster;

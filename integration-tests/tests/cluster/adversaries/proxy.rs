@@ -9,7 +9,7 @@ use pgbft_integration_tests::{
 use pgbft_protocol::*;
 use pgbft_transport::{Endpoint, Links};
 
-use super::{Shared, Stage, replaced};
+use super::{Shared, Stage, change, replaced};
 
 #[tokio::test]
 async fn a_proxy_in_league_with_the_coordinator_gains_nothing() {
@@ -51,7 +51,33 @@ async fn a_proxy_in_league_with_the_coordinator_gains_nothing() {
     let committed = committed.lock().unwrap().clone().unwrap();
     stage.assert_forgery_is_outvoted("a replayed record", move |it| *it = committed.clone()).await;
 
+    keeps_the_followers_busy(&mut stage, key.clone()).await;
     demands_rotation_without_end(&mut stage, &key).await;
+}
+
+/// The coordinator proposes one slow batch after another, and certifies none.
+async fn keeps_the_followers_busy(stage: &mut Stage, key: SecretKey) {
+    let (id, liar) = (stage.cluster.cluster_file().id, stage.cluster.coordinator().await);
+    let slow = move |transaction: &mut Transaction| {
+        let mut record = transaction.record.value.clone();
+        for (step, _) in &mut record.steps {
+            if let Step::Run(statement) = step {
+                statement.sql = "SELECT pg_sleep(1.2)".into();
+            }
+        }
+        transaction.record = key.sign(id, record);
+    };
+    stage.relay.set(move |call, message| {
+        if let (Message::Request(Request::Propose(batch)), true) =
+            (message, call.caller == Some(liar))
+        {
+            change(batch, &slow);
+        }
+        Fate::Pass
+    });
+    stage.append().await;
+    assert_ne!(stage.cluster.coordinator().await, liar);
+    stage.assert_unharmed("slow batches without end").await;
 }
 
 async fn demands_rotation_without_end(stage: &mut Stage, key: &SecretKey) {

@@ -1,4 +1,4 @@
-//! The private Unix sockets of a local cluster's PostgreSQL servers.
+//! The private Unix sockets of the PostgreSQL servers that pgbft runs.
 
 use std::{
     fs,
@@ -10,8 +10,8 @@ use anyhow::{Context, Result};
 use pgbft_protocol::ReplicaId;
 use tempfile::TempPath;
 
-use super::directory::Directory;
-use crate::{files, postgres::Account};
+use super::Account;
+use crate::files;
 
 /// A socket's path has at most 103 bytes on macOS, and PostgreSQL adds "/.s.PGSQL.5432".
 const PATH_BYTES_MAX: usize = 88;
@@ -24,11 +24,11 @@ pub struct Sockets {
 }
 
 impl Sockets {
-    pub fn prepare(directory: &Directory, account: Account) -> Result<Self> {
+    pub fn prepare(directory: &Path, account: Account) -> Result<Self> {
         // The outer directory stays ours, so that no other process of PostgreSQL's user gets in.
-        let real = directory.sockets().join("pg");
+        let real = directory.join("pg");
         files::create_private_directory(&real)?;
-        fs::set_permissions(directory.sockets(), fs::Permissions::from_mode(0o700))?;
+        fs::set_permissions(directory, fs::Permissions::from_mode(0o700))?;
         account.give(&real)?;
         if is_plain(&real) {
             return Ok(Self { path: real, _alias: None });

@@ -1,0 +1,4 @@
+//! `pgbft init`, `agent`, `proxy` and `cluster`, as operators of separate hosts use them.
+
+mod changes;
+mod mistakes;
