@@ -19,11 +19,7 @@ use pgbft_protocol::{ReplicaId, Response, SecretKey, View};
 use pgbft_transport::Endpoint;
 use serde::Deserialize;
 use tempfile::TempDir;
-use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    net::TcpStream,
-    sync::{Semaphore, SemaphorePermit},
-};
+use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio_postgres::Client;
 
 pub use self::faults::Victims;
@@ -287,13 +283,10 @@ impl Cluster {
     /// The page at `metrics_url`.
     pub async fn metrics(&self) -> String {
         let url = self.manifest.metrics_url.strip_prefix("http://").unwrap();
-        let (address, path) = url.split_once('/').unwrap();
-        let mut stream = TcpStream::connect(address).await.unwrap();
-        stream.write_all(format!("GET /{path} HTTP/1.0\r\n\r\n").as_bytes()).await.unwrap();
-        let mut response = String::new();
-        stream.read_to_string(&mut response).await.unwrap();
-        assert!(response.starts_with("HTTP/1.0 200"), "{response}");
-        response.split_once("\r\n\r\n").unwrap().1.to_owned()
+        let (address, path) = url.split_at(url.find('/').unwrap());
+        let (status, page) = crate::http_get(address, path).await;
+        assert_eq!(status, 200, "{page}");
+        page
     }
 
     /// The value of one series, named with its labels if it has any.

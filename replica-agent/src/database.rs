@@ -16,6 +16,8 @@ use crate::{
 
 /// Always exists, so server-wide work is done there.
 pub const HOME: &str = "postgres";
+pub const CONNECTABLE: &str =
+    "SELECT datname::text FROM pg_database WHERE datallowconn AND datconnlimit <> -2";
 const SYNC: &str =
     "SET LOCAL synchronous_commit = on; SELECT pg_logical_emit_message(true, 'pgbft', '')";
 
@@ -39,13 +41,20 @@ impl Database {
         likeness::check_settings(&bare).await?;
         let traits = likeness::traits(&bare).await?;
         drop(bare);
+        // The home database is done last, so its format shows that the others have theirs.
+        let current = install::check(&home, &key).await?;
+        // A server that turns out to be someone else's is left as it was.
+        if !current {
+            for name in home.texts(CONNECTABLE).await? {
+                install::check(&*site.connect(&name).await?, &key).await?;
+            }
+        }
         // A COMMIT of an earlier run could otherwise land after its mark was looked for.
         home.end_others().await?;
-        // The home database comes last, so its format shows that the others have theirs.
-        if !install::is_current(&home).await? {
+        if !current {
             install_elsewhere(site, &home, &key).await?;
+            install::install(&home, &key).await?;
         }
-        install::install(&home, &key).await?;
 
         let pool = Pool::new(&config.postgres_socket_directory, config.postgres_port);
         let sentinel =
@@ -72,8 +81,7 @@ impl Database {
     /// The server's log is one for all databases, so it has every commit up to the highest mark.
     pub async fn last_mark(&self) -> Result<Mark, Broken> {
         let mut last = Mark::default();
-        let names = "SELECT datname FROM pg_database WHERE datallowconn AND datconnlimit <> -2";
-        for database in self.query(HOME, names).await?.concat() {
+        for database in self.query(HOME, CONNECTABLE).await?.concat() {
             last = last.max(self.last_mark_in(&database).await?);
         }
         Ok(last)

@@ -55,6 +55,11 @@ const USER_OBJECT: &str = "
 /// Installs the layer in the database that `client` is connected to as a superuser, or checks and
 /// upgrades the one that is there. A failure changes nothing.
 pub async fn install(client: &Client, key: &[u8; 32]) -> anyhow::Result<()> {
+    if check(client, key).await? { Ok(()) } else { overwrite(client, key).await }
+}
+
+/// Fails unless the database is empty or this replica's. Returns whether it has this version's layer.
+pub async fn check(client: &Client, key: &[u8; 32]) -> anyhow::Result<bool> {
     let server = client
         .query_one(
             "SELECT current_database()::text, current_setting('server_encoding') = 'UTF8'
@@ -69,16 +74,11 @@ pub async fn install(client: &Client, key: &[u8; 32]) -> anyhow::Result<()> {
         "database \"{database}\" needs encoding UTF8, track_counts on and backtrace_functions unset"
     );
     match format(client).await? {
-        None => check_empty(client, &database).await?,
+        None => check_empty(client, &database).await.map(|()| false),
         Some(format) => {
-            check_installed(client, &database, format, key).await?;
-            if format == FORMAT {
-                return Ok(());
-            }
+            check_installed(client, &database, format, key).await.map(|()| format == FORMAT)
         }
     }
-
-    overwrite(client, key).await
 }
 
 /// Installs the layer over any that is there, with whatever key.
@@ -90,11 +90,6 @@ pub async fn overwrite(client: &Client, key: &[u8; 32]) -> anyhow::Result<()> {
     let ended = client.batch_execute(if created.is_ok() { "COMMIT" } else { "ROLLBACK" }).await;
     created?;
     Ok(ended?)
-}
-
-/// Whether the database has this version's layer.
-pub async fn is_current(client: &Client) -> anyhow::Result<bool> {
-    Ok(format(client).await? == Some(FORMAT))
 }
 
 async fn format(client: &Client) -> anyhow::Result<Option<i32>> {

@@ -24,6 +24,7 @@ use self::{
 use crate::{
     access::{self, TlsOptions, When},
     care::CareOptions,
+    host::Member,
     listen::{Reserved, loopback},
     logging::{self, LogOptions},
     monitoring,
@@ -118,7 +119,8 @@ async fn serve(options: &Options, directory: &Directory, serving: &OnceCell<Prox
     let launcher = Launcher { directory, claim, postgres, sockets, care: &options.care };
     let mut replicas = Replicas::start(launcher, &cluster).await?;
     let (spool, limits) = (directory.proxy().join("spool"), options.limits.limits());
-    let proxy = crate::proxy::connect(cluster.clone(), &directory.proxy_key(), spool, limits)?;
+    let key = crate::files::read_key(&directory.proxy_key())?;
+    let proxy = crate::proxy::connect(&Member { cluster: cluster.clone(), key }, spool, limits)?;
     wait_until_ready(&proxy, &mut replicas, &cluster, directory).await?;
 
     let manifest = Manifest {

@@ -101,8 +101,14 @@ impl Host {
         );
         ensure!(!is_missing(&path), "there is no cluster file {path:?}; put a copy of it there");
         let file = Arc::new(files::read_cluster(&path)?);
-        let cluster = pgbft_agent::newest_cluster(&self.state(), file.clone())?;
-        let cluster = agreed::newest(&self.spool(), cluster)?;
+        let mut cluster = file.clone();
+        // Where only one kind of state is named, the default place of the other is someone else's.
+        if self.state_dir.is_some() || self.spool_dir.is_none() {
+            cluster = pgbft_agent::newest_cluster(&self.state(), cluster)?;
+        }
+        if self.spool_dir.is_some() || self.state_dir.is_none() {
+            cluster = agreed::newest(&self.spool(), cluster)?;
+        }
         if let Some(edit) =
             cluster.differences(&file).first().filter(|_| cluster.revision == file.revision)
         {

@@ -218,9 +218,9 @@ impl Session<'_> {
         ensure!(!agent.is_redefined_since(position), "the schema changed meanwhile");
         let inventory = inventory?;
         let attestation = match thorough {
-            true => {
-                Some(agent.key.sign(agent.cluster().id, attestation(agent, &kept, &inventory).await?))
-            }
+            true => Some(
+                agent.key.sign(agent.cluster().id, attestation(agent, &kept, &inventory).await?),
+            ),
             false => None,
         };
         let parts: Vec<Part> = inventory.parts.keys().cloned().collect();

@@ -63,10 +63,7 @@ impl Reader {
 
     /// The databases of the server that take connections.
     pub async fn databases(&self) -> anyhow::Result<Vec<String>> {
-        self.texts(
-            "SELECT datname::text FROM pg_database WHERE datallowconn AND datconnlimit <> -2",
-        )
-        .await
+        self.texts(crate::database::CONNECTABLE).await
     }
 
     pub async fn parts(&self) -> anyhow::Result<Vec<Part>> {
