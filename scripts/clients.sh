@@ -1,4 +1,4 @@
-# Sourced after prerequisites.sh. Installs what the programs in integration-tests/clients need.
+# Sourced after prerequisites.sh. Installs the client programs' drivers, and promtool.
 
 # Modules are compiled as they are first used, which is far less than all of them.
 unset PYTHONDONTWRITEBYTECODE
@@ -22,10 +22,9 @@ install_python_packages() {
     echo "$stamp" >"$venv/installed"
 }
 
-# Unpacks node-postgres under target/node. Debian's packages of it cannot be installed beside a
-# Node.js from elsewhere, though they run on one.
-unpack_node_postgres() {
-    local packages=(node-pg node-split2 node-xtend) directory=$root/target/node package
+# Unpacks Debian's packages under target/$1, without installing them.
+unpack_packages() {
+    local directory=$root/target/$1 packages=("${@:2}") package
     if [[ $(cat "$directory/installed" 2>/dev/null) == "${packages[*]}" ]]; then return; fi
     echo "Unpacking ${packages[*]} in $directory" >&2
     rm -rf "$directory"
@@ -43,6 +42,7 @@ install_clients() {
     install_python_packages
     if ! have apt-get; then
         echo "pgbft: the tests of ActiveRecord, JDBC and node-postgres need Debian's packages" >&2
+        have promtool || echo "pgbft: the tests of metrics and alerts need promtool" >&2
         return
     fi
     local missing=() package
@@ -53,5 +53,11 @@ install_clients() {
             missing+=("$package")
     done
     if ((${#missing[@]})); then install_packages "${missing[@]}"; fi
-    unpack_node_postgres
+    # These cannot be installed beside a Node.js from elsewhere, though they run on one.
+    unpack_packages node node-pg node-split2 node-xtend
+    # Installing Prometheus would start its server. Newer releases package promtool apart.
+    if have promtool; then return; fi
+    package=prometheus
+    if [[ $(apt-cache show promtool 2>/dev/null) == Package:* ]]; then package=promtool; fi
+    unpack_packages prometheus "$package"
 }

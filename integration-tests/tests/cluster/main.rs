@@ -17,6 +17,7 @@ mod large;
 mod levels;
 mod lint;
 mod login;
+mod operations;
 mod pgbench;
 mod protocol;
 mod readme;

@@ -3,7 +3,7 @@ use std::time::Duration;
 use nix::sys::signal::Signal;
 use pgbft_frames::Report;
 use pgbft_integration_tests::{
-    fails,
+    Proxy, fails,
     relay::{Fate, Message, Passing},
     rows, try_rows, value, wait_until,
 };
@@ -224,6 +224,8 @@ async fn a_coordinator_that_does_not_serve_is_replaced() {
     stage.assert_unharmed("a retry error for every write").await;
 
     stalls_one_statement(&mut stage).await;
+    stalls_past_a_limit(&mut stage).await;
+    claims_to_be_full(&mut stage).await;
 
     // An open block goes on under the next coordinator.
     for hangs_server in [true, false] {
@@ -241,7 +243,7 @@ async fn a_coordinator_that_does_not_serve_is_replaced() {
     stage.cluster.assert_identical().await;
 }
 
-/// It answers all else, so only the client can tell that this is no wait for a lock.
+/// It answers all else, so this could be a wait for a lock, until it ignores a cancel.
 async fn stalls_one_statement(stage: &mut Stage) {
     let (liar, stalled) = (stage.cluster.coordinator().await, Shared::<bool>::default());
     let told = stalled.clone();
@@ -259,4 +261,68 @@ async fn stalls_one_statement(stage: &mut Stage) {
     tokio::join!(fails(&stage.client, APPEND, "57014"), cancel);
     stage.append().await;
     stage.assert_unharmed("a stalled statement").await;
+}
+
+/// The first `coordinators` that are sent a statement never answer it.
+fn stall(stage: &Stage, mut coordinators: usize) {
+    stage.relay.set(move |_, message| match message {
+        Message::Request(Request::Step(Step::Run(_))) if coordinators > 0 => {
+            coordinators -= 1;
+            Fate::Drop
+        }
+        _ => Fate::Pass,
+    });
+}
+
+async fn stalls_past_a_limit(stage: &mut Stage) {
+    let epoch = async |stage: &Stage| stage.cluster.status().await.epoch.unwrap();
+    let proxy = Proxy::start(&stage.cluster, &["--stall-seconds=2".into()]).await;
+    let (client, waiter) = tokio::join!(proxy.database.connect(), proxy.database.connect());
+
+    let before = epoch(stage).await;
+    rows(&stage.client, "SET statement_timeout = '1s'").await;
+    stall(stage, 1);
+    stage.append().await;
+    rows(&stage.client, "RESET statement_timeout").await;
+    assert!(epoch(stage).await > before);
+
+    stall(stage, 1);
+    assert_eq!(value(&client, APPEND).await, "true");
+    stage.entries += 1;
+    stall(stage, 2);
+    assert!(fails(&client, APPEND, "57014").await.message().contains("no coordinator answered"));
+    assert_eq!(proxy.metric("pgbft_aborts_total{cause=\"stalled\"}").await, 1);
+
+    // Neither a wait for an advisory lock nor one within the session's own timeout is a stall.
+    let stalls = || proxy.log().matches("left a statement unanswered").count();
+    let so_far = stalls();
+    rows(&client, "SET statement_timeout = '1min'; BEGIN; SELECT PG_ADVISORY_XACT_LOCK(1)").await;
+    let hold = async {
+        rows(&client, "SELECT pg_sleep(2.5)").await;
+        rows(&client, "ROLLBACK").await;
+    };
+    tokio::join!(rows(&waiter, "SELECT PG_ADVISORY_XACT_LOCK(1)"), hold);
+    assert_eq!(stalls(), so_far);
+    stage.assert_unharmed("a statement that is stalled past a limit").await;
+}
+
+/// Overload is no reason to replace it, but no excuse for ever either.
+async fn claims_to_be_full(stage: &mut Stage) {
+    let proxy = Proxy::start(&stage.cluster, &["--stall-seconds=1".into()]).await;
+    let (client, liar) = (proxy.database.connect().await, stage.cluster.coordinator().await);
+    let complaints = || stage.cluster.log("proxy").matches("complaining").count();
+    let so_far = complaints();
+    stage.relay.set(move |call, message| {
+        if let (Message::Reply(Reply::Done(done)), true) = (message, call.callee == liar) {
+            reword(done, Report::error("53300", "full").frame(b'E').bytes().clone());
+        }
+        Fate::Pass
+    });
+    for _ in 0..20 {
+        fails(&stage.client, APPEND, "53300").await;
+    }
+    assert_eq!(complaints(), so_far);
+    wait_until("a write gets through", async || try_rows(&client, APPEND).await.is_ok()).await;
+    stage.entries += 1;
+    stage.assert_unharmed("a false overload").await;
 }
