@@ -54,7 +54,7 @@ struct Replica {
 enum Source {
     /// Its proxy is asked.
     Dev(Directory),
-    Replicas(Observer),
+    Replicas(Box<Observer>),
 }
 
 pub async fn run(options: Options) -> Result<()> {
@@ -62,7 +62,7 @@ pub async fn run(options: Options) -> Result<()> {
         Target::Dev(directory) => Source::Dev(directory),
         Target::Host(host) => {
             let Member { cluster, key } = host.member()?;
-            Source::Replicas(Observer::connect(cluster, key).await?)
+            Source::Replicas(Box::new(Observer::connect(cluster, key).await?))
         }
     };
     loop {

@@ -1,6 +1,6 @@
 //! Installation, and what it leaves in sight.
 
-use crate::install::{FORMAT, install, is_current};
+use crate::install::{FORMAT, check, install};
 use crate::server::{Server, binaries};
 use crate::session::{KEY, Mode, Replica};
 
@@ -60,9 +60,9 @@ async fn upgrade_from(format: i32) {
     let stored = app.seal().await.unwrap();
     app.run("ROLLBACK").await;
 
-    assert!(!is_current(&admin.client).await.unwrap());
+    assert!(!check(&admin.client, &KEY).await.unwrap());
     install(&admin.client, &KEY).await.unwrap();
-    assert!(is_current(&admin.client).await.unwrap());
+    assert!(check(&admin.client, &KEY).await.unwrap());
     let (upgraded, new) = (admin.rows(LAYER).await, fresh.admin.rows(LAYER).await);
     let difference = upgraded.lines().zip(new.lines()).find(|(a, b)| a != b);
     assert!(upgraded == new, "the layers differ: {difference:?}");
