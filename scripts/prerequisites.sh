@@ -27,9 +27,12 @@ have_postgres() {
     return 1
 }
 
+as_root() {
+    if ((EUID == 0)); then "$@"; else sudo "$@"; fi
+}
+
 apt_as_root() {
-    local command=(env DEBIAN_FRONTEND=noninteractive apt-get "$@")
-    if ((EUID == 0)); then "${command[@]}"; else sudo "${command[@]}"; fi
+    as_root env DEBIAN_FRONTEND=noninteractive apt-get "$@"
 }
 
 # One unreachable source fails the update, and need not fail the installation.

@@ -79,6 +79,9 @@ impl Database {
         };
         command.env("PGPORT", self.port().to_string());
         command.env("PGUSER", self.config.get_user().unwrap());
+        if let Some(password) = self.config.get_password() {
+            command.env("PGPASSWORD", str::from_utf8(password).unwrap());
+        }
         command.env("PGDATABASE", self.config.get_dbname().unwrap());
         command
     }

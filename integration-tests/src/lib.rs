@@ -13,6 +13,7 @@
 
 mod cluster;
 mod command;
+pub mod compose;
 mod contents;
 mod database;
 pub mod hosts;

@@ -7,10 +7,7 @@ use std::{
 
 use nix::sys::signal::Signal;
 use tempfile::TempDir;
-use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    net::TcpStream,
-};
+use tokio::net::TcpStream;
 
 use crate::{Cluster, Database, pgbft, processes, wait_until};
 
@@ -83,12 +80,7 @@ impl Proxy {
 
     /// The status and the body for a `request` such as `GET /readyz`.
     pub async fn page(&self, request: &str) -> (u16, String) {
-        let mut stream = TcpStream::connect(("127.0.0.1", self.metrics_port)).await.unwrap();
-        stream.write_all(format!("{request} HTTP/1.0\r\n\r\n").as_bytes()).await.unwrap();
-        let mut response = String::new();
-        stream.read_to_string(&mut response).await.unwrap();
-        let (head, body) = response.split_once("\r\n\r\n").unwrap();
-        (head.split(' ').nth(1).unwrap().parse().unwrap(), body.into())
+        crate::page::http(&format!("127.0.0.1:{}", self.metrics_port), request).await
     }
 
     /// The value of one series, named with its labels if it has any.

@@ -22,5 +22,6 @@ mod pgbench;
 mod protocol;
 mod readme;
 mod sessions;
+mod shipping;
 mod tamper;
 mod transfer;

@@ -179,14 +179,7 @@ impl Replicas {
 
     /// A position that a correct replica has reached, and about the newest.
     pub fn known_position(&self) -> Position {
-        let mut positions: Vec<_> =
-            self.links.views().borrow().iter().flatten().map(|view| view.position).collect();
-        positions.sort_unstable_by(|a, b| b.cmp(a));
-        positions
-            .get(self.cluster.faults())
-            .copied()
-            .unwrap_or_default()
-            .max(self.floor.lock().confirmed)
+        self.links.vouched_position(self.cluster.faults()).max(self.floor.lock().confirmed)
     }
 
     fn floor(&self) -> Position {

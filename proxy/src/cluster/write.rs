@@ -255,7 +255,10 @@ impl Writer {
                     // A coordinator could hide behind errors that nobody can verify.
                     let expected =
                         cancel.is_requested() || answer.copy.is_some() || answer.has_code("55P03");
-                    if (!std::env::var("MUT").is_ok_and(|m| m.contains("full")) && answer.has_code("53300")) || answer.has_code("53200") {
+                    if (!std::env::var("MUT").is_ok_and(|m| m.contains("full"))
+                        && answer.has_code("53300"))
+                        || answer.has_code("53200")
+                    {
                         self.replicas.note_overload(open.epoch);
                     } else if answer.expect() == Expect::Skip && !expected {
                         self.replicas.note_outcome(open.epoch, false);

@@ -2,15 +2,12 @@
 
 mod page;
 
-use std::{
-    sync::atomic::{AtomicU64, Ordering},
-    time::Instant,
-};
+use std::sync::atomic::{AtomicU64, Ordering};
 
 pub use page::render;
 use pgbft_frames::Report;
+use pgbft_metrics::{BUCKET_SECONDS, Histogram, Timer};
 use pgbft_protocol::{Cluster, Failure, ReplicaId};
-use prometheus_client::metrics::histogram::Histogram;
 
 #[derive(Clone, Copy)]
 pub enum Counter {
@@ -113,8 +110,6 @@ pub enum Phase {
 
 /// In the order of [`Phase`].
 const PHASES: [&str; 7] = ["login", "queue", "begin", "read", "speculate", "seal", "commit"];
-const BUCKET_SECONDS: [f64; 15] =
-    [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 60.0];
 
 pub struct Metrics {
     counters: [AtomicU64; COUNTERS.len()],
@@ -122,15 +117,6 @@ pub struct Metrics {
     /// By replica.
     mismatches: Vec<AtomicU64>,
     phases: [Histogram; PHASES.len()],
-}
-
-/// Records the time from its making to its drop.
-pub struct Timer<'a>(&'a Histogram, Instant);
-
-impl Drop for Timer<'_> {
-    fn drop(&mut self) {
-        self.0.observe(self.1.elapsed().as_secs_f64());
-    }
 }
 
 impl Metrics {
@@ -162,6 +148,6 @@ impl Metrics {
     }
 
     pub fn time(&self, phase: Phase) -> Timer<'_> {
-        Timer(&self.phases[phase as usize], Instant::now())
+        Timer::start(&self.phases[phase as usize])
     }
 }

@@ -5,12 +5,7 @@ use std::{
     sync::atomic::{AtomicU64, Ordering},
 };
 
-use prometheus_client::{
-    collector::Collector,
-    encoding::{DescriptorEncoder, EncodeLabelSet, EncodeMetric, text},
-    metrics::MetricType,
-    registry::Registry,
-};
+use pgbft_metrics::Page as Out;
 
 use super::{ABORTS, COUNTERS, PHASES};
 use crate::{Proxy, ReplicaStatus, State, status};
@@ -19,29 +14,15 @@ const STATES: [State; 5] =
     [State::Healthy, State::Suspect, State::CatchingUp, State::Down, State::Fenced];
 
 pub fn render(proxy: &Proxy) -> String {
-    let (mut registry, mut page) = (Registry::default(), String::new());
-    registry.register_collector(Box::new(Page(proxy.clone())));
-    // Writing to a string does not fail.
-    let _ = text::encode_registry(&mut page, &registry);
-    page
+    let page = Page(proxy.clone());
+    pgbft_metrics::render(move |out| {
+        page.work(out)?;
+        page.load(out)?;
+        page.cluster(out)
+    })
 }
 
 struct Page(Proxy);
-
-impl fmt::Debug for Page {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Page")
-    }
-}
-
-impl Collector for Page {
-    fn encode(&self, encoder: DescriptorEncoder) -> fmt::Result {
-        let out = &mut Out(encoder);
-        self.work(out)?;
-        self.load(out)?;
-        self.cluster(out)
-    }
-}
 
 impl Page {
     fn work(&self, out: &mut Out) -> fmt::Result {
@@ -61,11 +42,7 @@ impl Page {
             metrics.mismatches.iter().enumerate().map(|(id, n)| ([("replica", id)], read(n))),
         )?;
         let (name, help) = ("pgbft_phase_seconds", "The time that each phase of the work took.");
-        let mut family = out.0.encode_descriptor(name, help, None, MetricType::Histogram)?;
-        for (phase, histogram) in PHASES.iter().zip(&metrics.phases) {
-            histogram.encode(family.encode_family(&[("phase", *phase)])?)?;
-        }
-        Ok(())
+        out.phases(name, help, &PHASES, &metrics.phases)
     }
 
     fn load(&self, out: &mut Out) -> fmt::Result {
@@ -118,37 +95,4 @@ impl Page {
         });
         out.family("pgbft_replica_state", "Whether a replica is in a state.", states)
     }
-}
-
-/// Writes counters' samples as it does gauges', since the library would otherwise follow
-/// OpenMetrics, where `_total` is in a sample's name and not in its family's.
-struct Out<'a>(DescriptorEncoder<'a>);
-
-impl Out<'_> {
-    fn kind(name: &str) -> MetricType {
-        if name.ends_with("_total") { MetricType::Counter } else { MetricType::Gauge }
-    }
-
-    fn single(&mut self, name: &str, help: &str, value: Option<u64>) -> fmt::Result {
-        let mut metric = self.0.encode_descriptor(name, help, None, Self::kind(name))?;
-        value.map_or(Ok(()), |value| metric.encode_gauge(&bounded(value)))
-    }
-
-    fn family<Labels: EncodeLabelSet>(
-        &mut self,
-        name: &str,
-        help: &str,
-        samples: impl Iterator<Item = (Labels, u64)>,
-    ) -> fmt::Result {
-        let mut family = self.0.encode_descriptor(name, help, None, Self::kind(name))?;
-        for (labels, value) in samples {
-            family.encode_family(&labels)?.encode_gauge(&bounded(value))?;
-        }
-        Ok(())
-    }
-}
-
-/// A replica can claim any number, and the library fails the page on one beyond this.
-fn bounded(value: u64) -> i64 {
-    i64::try_from(value).unwrap_or(i64::MAX)
 }

@@ -31,7 +31,9 @@ async fn idle_clients_are_cheap() {
     for replica in cluster.live() {
         backends.push(cluster.direct(replica).value(BACKENDS).await.parse::<usize>().unwrap());
     }
-    println!("proxy: {before:.1} MB with no clients, {after:.1} MB with {CLIENTS}, peak {peak:.1} MB");
+    println!(
+        "proxy: {before:.1} MB with no clients, {after:.1} MB with {CLIENTS}, peak {peak:.1} MB"
+    );
     println!("backends on each replica: {backends:?}");
     assert!(peak < 100.0 && backends.iter().all(|count| *count < CLIENTS / 10));
     assert!(clients.iter().all(|client| !client.is_closed()));

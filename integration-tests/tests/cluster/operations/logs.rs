@@ -7,7 +7,8 @@ fn own_logs() -> impl Iterator<Item = String> {
 pub async fn hold_no_data(cluster: &Cluster) {
     let proxy = Proxy::start(cluster, &[]).await;
     let client = proxy.database.connect().await;
-    rows(&client, "CREATE TABLE names (name text UNIQUE CHECK (name <> 'hush-check'), pid int)").await;
+    rows(&client, "CREATE TABLE names (name text UNIQUE CHECK (name <> 'hush-check'), pid int)")
+        .await;
     rows(&client, "INSERT INTO names VALUES ('hush-row')").await;
     rows(&client, "CREATE ROLE reader LOGIN PASSWORD 'hush-password'").await;
     for (sql, code) in [

@@ -97,7 +97,9 @@ pub async fn metrics_follow_the_work(cluster: &Cluster) {
     assert!(page.contains(dropped), "{page}");
     let types: String = page.split_inclusive('\n').filter(|it| it.starts_with("# TYPE")).collect();
     let read = |path| fs::read_to_string(in_checkout(path)).unwrap();
-    for (text, within) in [(&read("deploy/alerts.yml"), &types), (&types, &read("docs/monitoring.md"))] {
+    for (text, within) in
+        [(&read("deploy/alerts.yml"), &types), (&types, &read("docs/monitoring.md"))]
+    {
         names(text).for_each(|name| assert!(names(within).any(|it| it == name), "{name}"));
     }
 }
@@ -117,7 +119,10 @@ pub async fn status_is_a_table(cluster: &Cluster) {
     // Described first, and then read in binary.
     let statement = client.prepare(STATUS).await.unwrap();
     let columns: Vec<_> = statement.columns().iter().map(|column| column.name()).collect();
-    assert_eq!(columns, ["replica", "state", "role", "position", "lag", "epoch", "dropped_messages"]);
+    assert_eq!(
+        columns,
+        ["replica", "state", "role", "position", "lag", "epoch", "dropped_messages"]
+    );
     let text = |row: &tokio_postgres::Row| {
         let (id, state, role): (i32, &str, &str) = (row.get(0), row.get(1), row.get(2));
         let numbers = [3, 4, 5, 6].map(|column| row.get::<_, i64>(column).to_string());
