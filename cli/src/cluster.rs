@@ -37,7 +37,7 @@ pub enum Command {
     Draft(Host),
     /// Consent, as this replica, to the next revision; it takes effect once n-f replicas have
     Consent {
-        /// The next revision of the cluster file
+        /// The next revision of the cluster file; "-" is standard input
         file: PathBuf,
         #[command(flatten)]
         host: Host,

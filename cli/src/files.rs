@@ -3,7 +3,10 @@
 use std::{
     fs::{DirBuilder, File},
     io::{Read, Write},
-    os::unix::fs::{DirBuilderExt, MetadataExt},
+    os::{
+        fd::AsFd,
+        unix::fs::{DirBuilderExt, MetadataExt},
+    },
     path::Path,
 };
 
@@ -20,9 +23,11 @@ struct KeyFile {
     secret_key: String,
 }
 
+/// `-` is standard input.
 pub fn read_text(path: &Path) -> Result<String> {
     let mut bytes = Vec::new();
-    File::open(path)
+    let stdin = || std::io::stdin().as_fd().try_clone_to_owned().map(File::from);
+    if path == "-" { stdin() } else { File::open(path) }
         .and_then(|file| file.take(TEXT_BYTES_MAX + 1).read_to_end(&mut bytes))
         .with_context(|| format!("cannot read {path:?}"))?;
     ensure!(bytes.len() as u64 <= TEXT_BYTES_MAX, "{path:?} is over 1 MiB; is it the right file?");

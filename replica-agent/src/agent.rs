@@ -118,6 +118,7 @@ impl Agent {
     ) -> anyhow::Result<(Arc<Self>, Deliveries)> {
         let config = &site.config;
         let history = checkpoint.history.clone();
+        database.transaction_bytes_max.store(cluster.transaction_bytes_max, Ordering::Relaxed);
         let endpoint = Endpoint::new(cluster.clone(), &config.key)?;
         let batches = Batches::open(&config.directory.join("batches"))?;
         let blobs = Blobs::open(&config.directory.join("blobs"))?;
@@ -181,6 +182,8 @@ impl Agent {
             profile.consents = membership.consents();
             profile.cluster = membership.cluster().unwrap_or(&profile.cluster).clone();
         });
+        let bytes_max = self.cluster().transaction_bytes_max;
+        self.database.transaction_bytes_max.store(bytes_max, Ordering::Relaxed);
     }
 
     /// Runs `task` until it ends, or the agent stops.
@@ -222,7 +225,11 @@ impl Agent {
     pub fn check_horizons(&self) -> Result<(), Adrift> {
         let (height, views) = (self.height.load(Ordering::Relaxed), self.peers.views());
         let beyond = views.borrow().iter().flatten().filter(|view| view.horizon > height).count();
-        match beyond < self.cluster().witnesses() {
+        // It cannot hear a replica whose new key only its operator's file has told it of.
+        let (own, given) = (self.cluster(), &self.site.config.cluster);
+        let is_outdated = self.is_catching_up() && given.revision > own.revision;
+        let unheard = if is_outdated { own.rekeyed_in(given).len() } else { 0 };
+        match beyond == 0 || beyond + unheard < own.witnesses() {
             true => Ok(()),
             false => Err(Adrift("the others no longer keep the log that it lacks".into())),
         }

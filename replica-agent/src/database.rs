@@ -1,6 +1,13 @@
 //! The PostgreSQL server as a whole: setting it up, and what the agent asks of it as superuser.
 
-use std::{collections::BTreeSet, path::Path, sync::Arc};
+use std::{
+    collections::BTreeSet,
+    path::Path,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+};
 
 use anyhow::Context;
 use parking_lot::Mutex;
@@ -26,7 +33,7 @@ pub struct Database {
     /// Lets the agent, and no client, call the functions in `pg_bft`.
     pub key: [u8; 32],
     pub spool_directory: Arc<Path>,
-    pub transaction_bytes_max: u64,
+    pub transaction_bytes_max: AtomicU64,
     pub traits: likeness::Traits,
     /// The databases with commits since they were last tidied.
     written: Mutex<BTreeSet<String>>,
@@ -60,7 +67,7 @@ impl Database {
         let sentinel =
             pool.admin(HOME, Purpose::Admin).await.context("cannot connect to PostgreSQL")?;
         let (spool_directory, transaction_bytes_max) =
-            (config.directory.as_path().into(), config.cluster.transaction_bytes_max);
+            (config.directory.as_path().into(), config.cluster.transaction_bytes_max.into());
         Ok((
             Arc::new(Self {
                 pool,
@@ -72,6 +79,10 @@ impl Database {
             }),
             sentinel,
         ))
+    }
+
+    pub fn transaction_bytes_max(&self) -> u64 {
+        self.transaction_bytes_max.load(Ordering::Relaxed)
     }
 
     pub async fn query(&self, database: &str, sql: &str) -> Result<Vec<Vec<String>>, Broken> {

@@ -43,7 +43,8 @@ pub async fn certified(
         let mut found = agent.blobs.has(blob).await;
         while !found {
             for peer in peers() {
-                found = found || blob_from(agent, peer, blob).await;
+                // The limit may have been higher when it was certified.
+                found = found || blob_from(agent, peer, blob, u64::MAX).await;
             }
             if !found {
                 pause(agent).await?;
@@ -81,7 +82,7 @@ async fn batch_from(
 }
 
 /// Returns whether `blob` is now stored here, durably.
-pub async fn blob_from(agent: &Agent, peer: ReplicaId, blob: &Blob) -> bool {
+pub async fn blob_from(agent: &Agent, peer: ReplicaId, blob: &Blob, bytes_max: u64) -> bool {
     let Blob::Stored { digest, bytes } = *blob else { return true };
     let unstored = |error: &std::io::Error| agent.fail_to_store("a blob", error);
     let download = async {
@@ -102,8 +103,7 @@ pub async fn blob_from(agent: &Agent, peer: ReplicaId, blob: &Blob) -> bool {
             .inspect_err(unstored)
             .ok()
     };
-    agent.blobs.has(blob).await
-        || (bytes <= agent.cluster().transaction_bytes_max && download.await.as_ref() == Some(blob))
+    agent.blobs.has(blob).await || (bytes <= bytes_max && download.await.as_ref() == Some(blob))
 }
 
 pub async fn serve_batch(agent: &Agent, position: Position, digest: Digest) -> Reply {

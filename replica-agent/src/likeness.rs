@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use anyhow::ensure;
-use pgbft_protocol::{Profile, ReplicaId};
+use anyhow::{bail, ensure};
+use pgbft_protocol::{Cluster, Profile, ReplicaId};
 use pgbft_transport::Profiles;
 
 use crate::{POSTGRES_SETTINGS, agent::Agent, site::Superuser};
@@ -69,14 +69,38 @@ pub fn differing(agent: &Agent) -> usize {
     profiles.borrow().all(&own.cluster).filter(differs).count()
 }
 
+/// Whether n−f replicas began with this one's proxies. Fails if n−f began with others, since they would
+/// judge some entries of the log differently.
+fn check_proxies(seen: &Profiles, own: &Cluster) -> anyhow::Result<bool> {
+    let theirs = || seen.all(own).map(|(_, it)| &*it.cluster).filter(|it| it.revision == 0);
+    let alike = |one: &Cluster| theirs().filter(|other| other.proxies == one.proxies).count();
+    if let Some(other) =
+        theirs().find(|one| one.proxies != own.proxies && alike(one) >= own.quorum())
+    {
+        bail!(
+            "the other replicas have a different cluster file ({}); take theirs, and change it \
+             only through \"pgbft cluster consent\"",
+            own.differences(other).join("; ")
+        );
+    }
+    Ok(alike(own) + 1 >= own.quorum())
+}
+
 /// Logs each difference from a peer's server. It returns if n−f peers agree against this one before
 /// it has been seen to fit in, since all its answers could then be wrong.
 pub async fn watch(agent: &Agent) -> anyhow::Error {
     let (ours, mut profiles) = (agent.profile.borrow().server.clone(), agent.peers.profiles());
     let (mut fits, mut told) = (agent.site.care.allows_server_differences, BTreeSet::new());
+    let mut agrees = false;
     loop {
         let (seen, cluster): (Profiles, _) =
             (profiles.borrow_and_update().clone(), agent.cluster());
+        if !agrees && cluster.revision == 0 {
+            match check_proxies(&seen, &cluster) {
+                Ok(now) => agrees = now,
+                Err(error) => return error,
+            }
+        }
         let (mut alike, mut against) = (1, BTreeMap::<_, usize>::new());
         for (replica, theirs) in seen.all(&cluster) {
             alike += usize::from(differences(&ours, &theirs.server).next().is_none());

@@ -16,9 +16,11 @@ use crate::{
 /// A copy of revision 0, for when the file is replaced before the log has ordered the next.
 const FOUNDING: &str = "founding";
 const FOUNDING_FORMAT: u8 = 1;
-/// How long the old log goes on for the rest, once n−f replicas have its end, or only f+1.
+/// How long the old log goes on for the rest, once n−f replicas have its end, or only enough do.
 const GRACE_AFTER_QUORUM: Duration = Duration::from_secs(1);
-const GRACE_AFTER_WITNESSES: Duration = Duration::from_secs(10);
+const GRACE_AFTER_ENOUGH: Duration = Duration::from_secs(10);
+/// Peers that have gone on refuse a key that is replaced, so its holder may hear nothing more.
+const REKEYED_WAIT_MAX: Duration = Duration::from_secs(30);
 
 /// The agent stopped because its own key or address is another in this revision.
 #[derive(Debug, thiserror::Error)]
@@ -54,16 +56,23 @@ pub fn in_force(site: &Site, me: ReplicaId, history: &History) -> anyhow::Result
 
 /// Keeps the log of the `old` revision running while others may need it to learn of its end.
 ///
-/// Once f+1 correct replicas have that, any other can copy their state.
+/// Once f+1 correct replicas that keep their keys have that, any other can copy their state. A
+/// replica whose key changes counts among the f that may be faulty.
 pub async fn hand_over(agent: &Agent, old: &Cluster) {
-    let mut profiles = agent.peers.profiles();
+    let (mut profiles, rekeyed) = (agent.peers.profiles(), old.rekeyed_in(&agent.cluster()));
     let knows = |profiles: &Profiles, id: ReplicaId| {
         id == agent.me || profiles.of(old, id).is_some_and(|it| it.cluster.revision > old.revision)
     };
-    let knowing = |profiles: &Profiles| old.replica_ids().filter(|id| knows(profiles, *id)).count();
-    let _ = profiles.wait_for(|profiles| knowing(profiles) >= old.witnesses()).await;
-    let quorum = profiles.wait_for(|profiles| knowing(profiles) >= old.quorum());
-    let _ = timeout(GRACE_AFTER_WITNESSES, quorum).await;
+    let count =
+        |counts: &dyn Fn(ReplicaId) -> bool| old.replica_ids().filter(|id| counts(*id)).count();
+    let enough =
+        profiles.wait_for(|it| count(&|id| rekeyed.contains(&id) || knows(it, id)) >= old.quorum());
+    let patience = if rekeyed.contains(&agent.me) { REKEYED_WAIT_MAX } else { Duration::MAX };
+    if timeout(patience, enough).await.is_err() {
+        return;
+    }
+    let quorum = profiles.wait_for(|it| count(&|id| knows(it, id)) >= old.quorum());
+    let _ = timeout(GRACE_AFTER_ENOUGH, quorum).await;
     let all =
         profiles.wait_for(|it| old.replica_ids().all(|id| knows(it, id) || !agent.peers.is_up(id)));
     let _ = timeout(GRACE_AFTER_QUORUM, all).await;

@@ -104,7 +104,9 @@ pub async fn verify(agent: &Agent, Proposal { batch, responder }: Proposal) -> V
             return vec![Verdict::Unable; batch.transactions.len()];
         }
         for blob in batch.transactions.iter().flat_map(|transaction| transaction.blobs()) {
-            if !fetch::blob_from(agent, coordinator, blob).await {
+            if !fetch::blob_from(agent, coordinator, blob, agent.cluster().transaction_bytes_max)
+                .await
+            {
                 return vec![Verdict::Unable; batch.transactions.len()];
             }
         }

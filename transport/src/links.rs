@@ -185,10 +185,11 @@ impl Shared {
         mut receiver: Receiver,
     ) -> Result<std::convert::Infallible, Error> {
         let room = Arc::new(Semaphore::new(UNREAD_BYTES_MAX as usize));
+        let mut told = None;
         loop {
             match timeout(SILENCE_MAX, receiver.recv()).await.map_err(|_| Error::TimedOut)?? {
                 Response::View(view) => self.see(replica, view),
-                Response::Profile(profile) => self.note(replica, key, profile),
+                Response::Profile(profile) => self.note(replica, key, profile, &mut told),
                 Response::Reply(id, reply) => {
                     let bytes = borsh::object_length(&reply).unwrap_or(0).saturating_add(256);
                     let bytes = bytes.min(UNREAD_BYTES_MAX as usize) as u32;
@@ -204,18 +205,27 @@ impl Shared {
         }
     }
 
-    fn note(&self, replica: ReplicaId, key: PublicKey, profile: Arc<Profile>) {
+    /// `told` is the revision for which the log has said that this link's peer differs.
+    fn note(
+        &self,
+        replica: ReplicaId,
+        key: PublicKey,
+        profile: Arc<Profile>,
+        told: &mut Option<u32>,
+    ) {
         let (own, theirs) = (self.endpoint.cluster(), profile.cluster.clone());
         let differs = |theirs: &Cluster| theirs.revision == own.revision && *theirs != *own;
-        let told = self.profiles.borrow().of(&own, replica).is_some_and(|it| differs(&it.cluster));
-        if differs(&theirs) && !told {
+        if differs(&theirs) && told.replace(own.revision) != Some(own.revision) {
             let first = own.differences(&theirs).into_iter().next().unwrap_or_default();
             let difference = &first[..first.floor_char_boundary(DIFFERENCE_BYTES_MAX)];
             tracing::error!(%replica, %difference, "a replica has a different cluster file");
         }
         self.profiles.send_modify(|profiles| profiles.note(replica, key, profile));
         let vouched = self.profiles.borrow().vouched(&own, |profile| &profile.cluster).cloned();
-        let follows = |next: &Arc<Cluster>| self.follows && next.revision > own.revision;
+        // A host can have begun with a draft, in whose place another was put in force.
+        let follows = |next: &Arc<Cluster>| {
+            self.follows && (next.revision > own.revision || next.revision > 0 && differs(next))
+        };
         if let Some(next) = vouched.filter(follows) {
             tracing::info!(next.revision, "the cluster file has changed");
             if let Err(error) = self.endpoint.adopt(next) {

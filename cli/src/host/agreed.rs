@@ -21,22 +21,23 @@ pub fn newest(spool: &Path, known: Arc<Cluster>) -> Result<Arc<Cluster>> {
     Ok(if agreed.revision >= known.revision { agreed.into() } else { known })
 }
 
-/// Stores each revision after `known` that `endpoint` adopts. It returns only if one cannot be
-/// stored, or does not list this proxy.
+/// Stores each revision that `endpoint` adopts. It returns only if one cannot be stored, or does not
+/// list this proxy.
 pub async fn keep_agreed(
     spool: &Path,
     endpoint: &Endpoint,
     member: &super::Member,
 ) -> Result<std::convert::Infallible> {
-    let mut revision = member.cluster.revision;
+    let mut known = member.cluster.clone();
     loop {
-        endpoint.cluster_becomes(|next| next.revision > revision).await;
-        let next = endpoint.cluster();
-        revision = next.revision;
-        files::write_private(&spool.join(FILE_NAME), &next.to_toml()?)?;
+        endpoint.cluster_becomes(|next| *next != *known).await;
+        known = endpoint.cluster();
+        files::write_private(&spool.join(FILE_NAME), &known.to_toml()?)?;
         ensure!(
-            next.lists(member.key.public()),
-            "revision {revision} of the cluster file revokes this proxy"
+            known.lists(member.key.public()),
+            "revision {} of the cluster file revokes this proxy's key; if it lists a new one, \
+             start the proxy again",
+            known.revision
         );
     }
 }

@@ -119,7 +119,14 @@ impl Host {
             );
         }
         let (own, next) = (files::read_key(&key_file)?, self.next_key()?);
-        let key = next.filter(|next| cluster.lists(next.public())).unwrap_or(own);
+        let next = next.filter(|next| cluster.lists(next.public()));
+        if next.is_some() && Arc::ptr_eq(&cluster, &file) {
+            complain!(
+                "using the new key, which {path:?} lists; unless that revision is in force, put the \
+                 earlier file back"
+            );
+        }
+        let key = next.unwrap_or(own);
         ensure!(
             cluster.lists(key.public()),
             "revision {} of the cluster file {path:?} lists no replica and no proxy with the key in \

@@ -45,8 +45,7 @@ pub fn unfinished(session: &mut Session) -> Result<Option<String>> {
     session.value("SELECT to_json(identity) FROM pgbft_restore.steps WHERE step = 0")
 }
 
-pub fn finish(server: &Server, database: &str) -> Result<()> {
-    let mut session = server.session(Some(database))?;
+pub fn finish(server: &Server, mut session: Session) -> Result<()> {
     if server.facts.kind == Kind::Plain {
         // The restored event triggers are not to see this.
         session.send("SET session_replication_role = replica")?;

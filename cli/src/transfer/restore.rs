@@ -83,14 +83,17 @@ pub fn run(options: Options) -> Result<()> {
     fill(&server, &roles, &plan, directory).map_err(|error| {
         anyhow!("{error:#}\nThe restore is unfinished. Mend the cause, and {GO_ON}.")
     })?;
+    // The password may be about to change.
+    let sessions = plan.iter().map(|it| server.session(Some(&it.archive.name)));
+    let sessions = sessions.collect::<Result<Vec<_>>>().context(GO_ON)?;
+    roles.finish(&server).with_context(|| format!("your own role is not restored; {GO_ON}"))?;
     // Until now, a database that is complete had to be told from one that is in use.
-    for (at, Planned { archive, .. }) in plan.iter().enumerate() {
-        load::finish(&server, &archive.name).with_context(|| {
+    for (at, session) in sessions.into_iter().enumerate() {
+        load::finish(&server, session).with_context(|| {
             let rest: Vec<_> = plan[at..].iter().map(|it| &it.archive.name).collect();
             format!("all is restored, but \"DROP SCHEMA pgbft_restore CASCADE\" is due in {rest:?}")
         })?;
     }
-    roles.finish(&server).context("all is restored but your own role's password and settings")?;
     say!("The restore is complete.");
     Ok(())
 }

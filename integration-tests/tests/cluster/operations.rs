@@ -12,12 +12,6 @@ use pgbft_integration_tests::{Cluster, Dialogue, Setup, Wire};
 async fn a_proxy_reports_keeps_its_limits_and_drains() {
     let mut cluster = Cluster::start_with(Setup::with(&["--log-format=json"])).await;
     cluster.proxy().rows("CREATE TABLE notes (id int PRIMARY KEY, note text)").await;
-    if !std::env::var("MUT").is_ok_and(|m| m.contains("pglog")) {
-        for id in 0..4 {
-            cluster.direct(id).rows("ALTER SYSTEM SET log_min_messages = log").await;
-            cluster.direct(id).rows("SELECT pg_reload_conf()").await;
-        }
-    }
     logs::hold_no_data(&cluster).await;
     monitoring::metrics_follow_the_work(&cluster).await;
     monitoring::status_is_a_table(&cluster).await;

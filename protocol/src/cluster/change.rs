@@ -1,5 +1,7 @@
 //! How one cluster file differs from another, and which may follow which.
 
+use std::collections::BTreeMap;
+
 use super::{Cluster, Entries, ProxyEntry};
 use crate::{PublicKey, ReplicaId};
 
@@ -97,15 +99,15 @@ impl Cluster {
                 compare(&format!("{key} of replica {id}"), old, new);
             }
         }
-        let grant = |entries: &Entries, key: PublicKey| {
+        let grants = |entries: &Entries| -> BTreeMap<PublicKey, String> {
             let describe =
                 |it: &ProxyEntry| format!("{} with roles {:?}", name(&it.name), it.roles);
-            let found = entries.proxy.iter().find(|proxy| proxy.public_key == key);
-            found.map_or("absent".into(), describe)
+            entries.proxy.iter().map(|proxy| (proxy.public_key, describe(proxy))).collect()
         };
-        let added = new.proxy.iter().filter(|proxy| self.proxy(proxy.public_key).is_none());
-        for key in old.proxy.iter().chain(added).map(|proxy| proxy.public_key) {
-            compare(&format!("proxy {}", String::from(key)), grant(&old, key), grant(&new, key));
+        let (old, new) = (grants(&old), grants(&new));
+        for key in old.keys().chain(new.keys().filter(|key| !old.contains_key(key))) {
+            let [old, new] = [&old, &new].map(|it| it.get(key).map_or("absent", |it| it).into());
+            compare(&format!("proxy {}", String::from(*key)), old, new);
         }
         lines
     }

@@ -12,6 +12,9 @@ use super::{
 };
 use crate::{ClusterId, PublicKey};
 
+/// A peer says which cluster it goes by, and that must cost little to compare.
+const DECODED_BYTES_MAX: u64 = 256 << 10;
+
 #[derive(Clone, Debug, Serialize, Deserialize, BorshSerialize, BorshDeserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ReplicaEntry {
@@ -104,7 +107,9 @@ impl BorshSerialize for Cluster {
 
 impl BorshDeserialize for Cluster {
     fn deserialize_reader<R: io::Read>(reader: &mut R) -> io::Result<Self> {
-        File::deserialize_reader(reader)?.try_into().map_err(io::Error::other)
+        File::deserialize_reader(&mut io::Read::take(reader, DECODED_BYTES_MAX))?
+            .try_into()
+            .map_err(io::Error::other)
     }
 }
 

@@ -142,3 +142,9 @@ fn names_and_hosts_survive_the_file_and_the_log() {
         assert!(bad.parse::<Address>().is_err(), "{bad}");
     }
 }
+
+#[test]
+fn a_peer_cannot_send_a_cluster_that_is_dear_to_compare() {
+    let huge = Fixture::new(4).draft(|it| it.proxies[0].roles = vec!["r".repeat(60); 5000]);
+    assert!(borsh::from_slice::<Cluster>(&encode(&huge)).is_err());
+}

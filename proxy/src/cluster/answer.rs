@@ -110,7 +110,10 @@ impl Collector {
             pending: BytesMut::new(),
             hasher: ReplyHasher::new(order, replicas.spool_directory.clone()),
             body: SpoolWriter::new(replicas.spool_directory.clone()),
-            bytes_left: replicas.cluster.transaction_bytes_max.saturating_mul(RESULT_SIZE_FACTOR),
+            bytes_left: replicas
+                .in_force()
+                .transaction_bytes_max
+                .saturating_mul(RESULT_SIZE_FACTOR),
         }
     }
 

@@ -44,6 +44,7 @@ const MOTION_WAIT_MAX: Duration = Duration::from_secs(1);
 const REJECTIONS_MAX: u32 = 16;
 
 pub struct Replicas {
+    /// As at the start. Its id and its size never change; for the rest, see [`Self::in_force`].
     pub cluster: Arc<Cluster>,
     pub links: Links,
     pub limits: Limits,
@@ -97,6 +98,10 @@ impl Replicas {
             lookups,
             watch,
         })
+    }
+
+    pub fn in_force(&self) -> Arc<Cluster> {
+        self.links.endpoint().cluster()
     }
 
     pub async fn ready(&self) {

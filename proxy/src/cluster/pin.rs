@@ -63,10 +63,13 @@ impl Pin {
             replicas.floor.lock().claimed = None;
             replicas.accuse(claimant).await;
         }
-        let interval = cluster.idle_transaction_time_max() / RENEWALS_PER_LEASE;
         let renewing = tokio::spawn(async move {
             loop {
-                tokio::time::sleep(interval).await;
+                let lease = claim.replicas.in_force().idle_transaction_time_max();
+                let endpoint = claim.replicas.links.endpoint();
+                let changed =
+                    endpoint.cluster_becomes(|it| it.idle_transaction_time_max() != lease);
+                let _ = tokio::time::timeout(lease / RENEWALS_PER_LEASE, changed).await;
                 claim.tell(&Request::Renew);
             }
         });

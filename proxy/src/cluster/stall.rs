@@ -36,9 +36,7 @@ impl Patience {
             }
             Self::Limit(limit) => {
                 sleep(limit).await;
-                if !std::env::var("MUT").is_ok_and(|m| m.contains("advisory"))
-                    && awaits_advisory_lock(step)
-                {
+                if awaits_advisory_lock(step) {
                     std::future::pending().await
                 }
             }

@@ -223,7 +223,7 @@ impl Writer {
         timeout: Option<Duration>,
         cancel: &Cancel,
     ) -> Result<Answer, Interrupted> {
-        if !self.script.has_room(&step, self.replicas.cluster.transaction_bytes_max) {
+        if !self.script.has_room(&step, self.replicas.in_force().transaction_bytes_max) {
             return Err(Report::transaction_too_large().into());
         }
         let copy = copy.filter(|_| matches!(step.copy(), Some(Blob::Stored { .. })));
@@ -255,10 +255,7 @@ impl Writer {
                     // A coordinator could hide behind errors that nobody can verify.
                     let expected =
                         cancel.is_requested() || answer.copy.is_some() || answer.has_code("55P03");
-                    if (!std::env::var("MUT").is_ok_and(|m| m.contains("full"))
-                        && answer.has_code("53300"))
-                        || answer.has_code("53200")
-                    {
+                    if answer.has_code("53300") || answer.has_code("53200") {
                         self.replicas.note_overload(open.epoch);
                     } else if answer.expect() == Expect::Skip && !expected {
                         self.replicas.note_outcome(open.epoch, false);

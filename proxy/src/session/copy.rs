@@ -96,7 +96,7 @@ impl Session {
                 }
                 Message::CopyData(bytes)
                     if data.bytes() + bytes.len() as u64
-                        > self.replicas.cluster.transaction_bytes_max =>
+                        > self.replicas.in_force().transaction_bytes_max =>
                 {
                     Report::transaction_too_large()
                 }

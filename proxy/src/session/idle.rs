@@ -20,7 +20,7 @@ impl Session {
     /// For a client that sends nothing, in a COPY too.
     pub(super) fn patience(&self) -> Duration {
         match self.transaction {
-            Some(_) => self.replicas.cluster.idle_transaction_time_max(),
+            Some(_) => self.replicas.in_force().idle_transaction_time_max(),
             None => Duration::MAX,
         }
     }

@@ -278,8 +278,7 @@ impl Session {
             let rotated = replicas.roster_becomes(|roster| roster.epoch > epoch);
             timeout_at(due, rotated).await.is_ok()
         };
-        let idle = std::env::var("MUT").is_ok_and(|m| m.contains("drain"))
-            || self.transaction.is_none() && self.queue.is_empty();
+        let idle = self.transaction.is_none() && self.queue.is_empty();
         let last_stage = if idle { Stage::Draining } else { Stage::Closing };
         tokio::select! {
             biased;

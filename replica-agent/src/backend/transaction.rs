@@ -276,7 +276,7 @@ impl Transaction {
             Some(None) => Some(Box::pin(self.read_large_write_set()).await?),
             None => None,
         };
-        let bytes_max = self.database.transaction_bytes_max;
+        let bytes_max = self.database.transaction_bytes_max();
         if reading.draws.is_over_limit()
             || write_set.as_ref().is_some_and(|w| w.bytes() > bytes_max)
         {
@@ -307,7 +307,7 @@ impl Transaction {
         self.backend.queue_own(b"SELECT * FROM pg_bft.sealed_changes($1)", Some(&arguments));
         self.backend.queue_sync();
         let mut spool = SpoolWriter::new(self.database.spool_directory.clone());
-        let bytes_max = self.database.transaction_bytes_max;
+        let bytes_max = self.database.transaction_bytes_max();
         let keep = |row: Vec<Bytes>| match spool.bytes() <= bytes_max {
             true => row.iter().try_for_each(|lines| spool.write(lines)),
             false => Ok(()),

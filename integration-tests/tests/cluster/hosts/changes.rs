@@ -8,9 +8,9 @@ use std::{
 };
 
 use pgbft_integration_tests::{
-    Database,
+    Database, fails,
     hosts::{Hosts, REPLICAS},
-    http_get, rows, try_rows, wait_until,
+    http_get, rows, run, try_rows, wait_until,
 };
 use pgbft_protocol::{Cluster, ReplicaId};
 use pgbft_transport::{Endpoint, Error};
@@ -65,7 +65,8 @@ async fn draft(hosts: &Hosts, edit: impl FnOnce(String) -> String) -> String {
 }
 
 async fn consent(hosts: &Hosts, host: &str) -> String {
-    hosts.run(host, &["cluster", "consent", "next.toml"]).await.success()
+    let next = fs::read(hosts.path("next.toml")).unwrap();
+    run(hosts.command(host, &["cluster", "consent", "-"]), &next).await.success()
 }
 
 async fn enact(hosts: &Hosts, [first, second, third]: [&str; 3]) {
@@ -150,9 +151,15 @@ async fn adds_and_revokes_a_proxy(hosts: &mut Hosts) {
     hosts.install("shop", &file);
     hosts.spawn("shop", &[]);
     wait_until("the proxy is refused", async || hosts.log("shop").contains("peer refused")).await;
+    // What is put in force is not quite the draft that it began with.
+    draft(hosts, |_| file.replace("= 1073741824", "= 100000")).await;
     enact(hosts, ["db0", "db1", "db2"]).await;
     assert!(consent(hosts, "db3").await.contains("already in force"));
     hosts.wait_until_ready(&["shop"]).await;
+    let agreed = || fs::read_to_string(hosts.path("shop/spool/agreed.toml")).unwrap_or_default();
+    wait_until("the proxy has the real file", async || agreed().contains("= 100000")).await;
+    let large = "INSERT INTO ledger SELECT -generate_series(1, 20000)";
+    fails(&hosts.proxy("app").connect().await, large, "54000").await;
     let client = hosts.proxy("shop").connect().await;
     rows(&client, "CREATE TABLE orders (id int); INSERT INTO orders VALUES (1)").await;
 
@@ -208,8 +215,14 @@ async fn a_replica_that_missed_a_change_of_keys_or_lost_its_data_comes_back() {
     hosts.install("db2", &file);
     hosts.start(&["db2"]).await;
     enact(&hosts, ["db0", "db2", "db1"]).await;
+    // Of the keys that it knows, only one replica's is left to tell it so.
+    hosts.wait_until_ready(&["db1"]).await;
+    app.rows("UPDATE notes SET id = id").await;
+    hosts.stop("db2").await;
+    hosts.install("db3", &file);
     hosts.start(&["db3"]).await;
     assert_eq!(hosts.direct("db3").value("SELECT sum(id) FROM notes").await, "3");
+    hosts.start(&["db2"]).await;
 
     hosts.stop("db0").await;
     fs::write(hosts.path("db0/postgres/global/pg_control"), "damaged").unwrap();

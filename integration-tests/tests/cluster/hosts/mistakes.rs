@@ -79,7 +79,7 @@ async fn hosts_that_differ_say_so_and_foreign_data_is_left_alone() {
     let utf16: Vec<u8> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
     fs::write(hosts.path("db1/cluster.toml"), utf16).unwrap();
     hosts.install("db2", &windows);
-    hosts.install("db3", &good.replace("roles = [\"*\"]", "roles = [\"web\"]"));
+    hosts.install("db3", &good.replace("= 21600", "= 600"));
     hosts.spawn("db2", &["--log-format=text"]);
     hosts.start(&["db0", "db1", "db3"]).await;
     hosts.wait_until_ready(&REPLICAS).await;
@@ -94,11 +94,14 @@ async fn hosts_that_differ_say_so_and_foreign_data_is_left_alone() {
         wait_until("the hosts say that their files differ", said).await;
     }
     let status = hosts.run("app", &["status"]).await.success();
-    assert_says(&status, &["(db3)", "Replica 3 has a different cluster file", "[\"web\"], not"]);
+    assert_says(&status, &["(db3)", "Replica 3 has a different cluster file", "600, not 21600"]);
     let (_, metrics) = http_get(&hosts.metrics_address("db0"), "/metrics").await;
     assert_says(&metrics, &["pgbft_agent_peers_differing 1\n"]);
 
     hosts.stop("db3").await;
+    hosts.install("db3", &good.replace("roles = [\"*\"]", "roles = [\"web\"]"));
+    let error = hosts.run("db3", &["agent"]).await.failure();
+    assert_says(&error, &["not \"app\" with roles [\"web\"]", "pgbft cluster consent"]);
     let foreign = good.replace(&good[good.find("id = ").unwrap()..][..14], "id = \"00000000");
     let checkpoint = hosts.path("db3/agent/checkpoint");
     let stored = fs::read(&checkpoint).unwrap();
