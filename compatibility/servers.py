@@ -91,8 +91,8 @@ def status_command(binary: Path, directory: Path) -> list[str]:
 @contextmanager
 def running(
     command: list[str], log: Path, is_ready: Callable[[], bool], **options: object
-) -> Iterator[None]:
-    """Keeps a server running. Its own session spares it the terminal's Ctrl-C."""
+) -> Iterator[int]:
+    """Keeps a server running, and gives its id. Its own session spares it the terminal's Ctrl-C."""
     extra: dict[str, Any] = {"stdin": subprocess.DEVNULL, "start_new_session": True, **options}
     with log.open("wb") as file:
         try:
@@ -105,7 +105,7 @@ def running(
             if process.poll() is not None or time.monotonic() > deadline:
                 raise CannotRun(f"{command[0]} did not start:\n{log.read_text(errors='replace')}")
             time.sleep(0.1)
-        yield
+        yield process.pid
     finally:
         process.send_signal(signal.SIGINT)
         try:
@@ -122,17 +122,22 @@ def accepts(url: str) -> bool:
     return True
 
 
+def server_account(directory: Path) -> dict[str, Any]:
+    """How to run a server's programs in `directory`, which root must hand to another user."""
+    if os.geteuid() != 0:
+        return {"cwd": directory}
+    accounts = {account.pw_name: account for account in pwd.getpwall()}
+    account = accounts.get("postgres") or accounts["nobody"]
+    os.chown(directory, account.pw_uid, account.pw_gid)
+    return {"cwd": directory, "user": account.pw_uid, "group": account.pw_gid, "extra_groups": []}
+
+
 @contextmanager
 def plain_server(logs: Path) -> Iterator[Server]:
     programs = postgres_programs()
     with tempfile.TemporaryDirectory(prefix="pgbft-suites-plain-") as directory:
         # The subscriptions in the regression scripts name no host, and must reach no other server.
-        options: dict[str, Any] = {"cwd": directory, "env": {**os.environ, "PGHOST": directory}}
-        if os.geteuid() == 0:
-            accounts = {account.pw_name: account for account in pwd.getpwall()}
-            account = accounts.get("postgres") or accounts["nobody"]
-            os.chown(directory, account.pw_uid, account.pw_gid)
-            options |= {"user": account.pw_uid, "group": account.pw_gid, "extra_groups": []}
+        options = {**server_account(Path(directory)), "env": {**os.environ, "PGHOST": directory}}
         initdb = [str(programs / "initdb"), "-D", "data", "--username=postgres", "--auth=trust"]
         initdb += ["--encoding=UTF8", "--locale=C.UTF-8", "--no-sync"]
         made = subprocess.run(initdb, capture_output=True, text=True, **options)
