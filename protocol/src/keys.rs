@@ -6,7 +6,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use ed25519_dalek::{Signer, SigningKey, VerifyingKey};
 use serde::{Deserialize, Serialize};
 
-use crate::{Digest, FORMAT_VERSION};
+use crate::{Digest, FORMAT_VERSION, verifying};
 
 /// Text that should have been 32 bytes in hexadecimal.
 #[derive(Debug, thiserror::Error)]
@@ -103,7 +103,9 @@ impl SecretKey {
     }
 
     pub fn sign<T: Signable>(&self, cluster: ClusterId, value: T) -> Signed<T> {
-        let signature = self.0.sign(&value.signed_digest(cluster).0).to_bytes();
+        let digest = value.signed_digest(cluster);
+        let signature = self.0.sign(&digest.0).to_bytes();
+        verifying::note_valid((self.public(), digest, signature));
         Signed { value, signature }
     }
 }
@@ -127,9 +129,6 @@ pub struct Signed<T> {
 
 impl<T: Signable> Signed<T> {
     pub fn is_signed_by(&self, cluster: ClusterId, key: PublicKey) -> bool {
-        let signature = ed25519_dalek::Signature::from_bytes(&self.signature);
-        let digest = self.value.signed_digest(cluster);
-        VerifyingKey::from_bytes(&key.0)
-            .is_ok_and(|key| key.verify_strict(&digest.0, &signature).is_ok())
+        verifying::is_valid((key, self.value.signed_digest(cluster), self.signature))
     }
 }

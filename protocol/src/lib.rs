@@ -12,6 +12,7 @@ mod message;
 mod record;
 mod roster;
 mod session;
+mod verifying;
 
 pub use audit::*;
 pub use batch::*;

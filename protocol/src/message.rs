@@ -163,6 +163,8 @@ pub struct View {
     pub dropped_messages: u64,
     /// It serves the log, and the batches, only after this height.
     pub horizon: u64,
+    /// It collects write sets to apply later, and a read would make it apply them now.
+    pub spared: bool,
 }
 
 /// The end of a statement's reply.

@@ -10,7 +10,7 @@ GRANT EXECUTE ON FUNCTION
   pg_bft.format, pg_bft.open, pg_bft.tick, pg_bft.set, pg_bft.get, pg_bft.seal,
   pg_bft.sealed_changes, pg_bft.mark, pg_bft.user_reads, pg_bft.check_snapshot, pg_bft.feed,
   pg_bft.offer, pg_bft.converge, pg_bft.opaque_types, pg_bft.next_turn, pg_bft.define,
-  pg_bft.take_trail, pg_bft.follow_trail,
+  pg_bft.take_trail, pg_bft.follow_trail, pg_bft.open_read, pg_bft.sealed_images,
   -- The proxy writes these into statements.
   pg_bft.is_replaying, pg_bft.report_rows, pg_bft.reported_rows, pg_bft.agreed_state,
   -- Functions that run as the client call these.

@@ -112,3 +112,17 @@ BEGIN
     RETURN QUERY SELECT convert_to(line, 'UTF8') FROM pg_bft.write_set;
   END IF;
 END $$;
+
+-- What sealed_changes nets and sorts. A space before each image tells an empty one from none.
+CREATE OR REPLACE FUNCTION pg_bft.sealed_images(key bytea)
+RETURNS TABLE (change "char", subject bytea, old_image bytea, new_image bytea)
+LANGUAGE plpgsql SECURITY DEFINER
+SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off
+SET jit = off SET work_mem = '32MB' AS $$
+BEGIN
+  IF pg_bft.check_key(key) AND (pg_bft.in_mode('s') OR pg_bft.refuse_state()) THEN
+    RETURN QUERY SELECT kind, convert_to(coalesce(name, relation::regclass::text), 'UTF8'),
+      convert_to(' ' || before, 'UTF8'), convert_to(' ' || after, 'UTF8')
+    FROM pg_bft.own_changes WHERE name IS NOT NULL OR relation IS NOT NULL;
+  END IF;
+END $$;

@@ -16,7 +16,7 @@
 
 CREATE SCHEMA IF NOT EXISTS pg_bft;
 
-CREATE OR REPLACE FUNCTION pg_bft.format() RETURNS int4 LANGUAGE sql IMMUTABLE RETURN 3;
+CREATE OR REPLACE FUNCTION pg_bft.format() RETURNS int4 LANGUAGE sql IMMUTABLE RETURN 4;
 
 -- For the kinds of object that have neither OR REPLACE nor IF NOT EXISTS.
 CREATE OR REPLACE PROCEDURE pg_bft.once(definition text) LANGUAGE plpgsql AS $$
@@ -137,6 +137,19 @@ BEGIN
   ELSE
     PERFORM pg_bft.check_key(key) AND pg_bft.fail('22004', 'the clock and the seed are required');
   END IF;
+END $$;
+
+-- Does for a read what open and tick would, in a third of the time. It leaves out what only a seal
+-- needs, and what only matters to one who draws from a sequence. `digits` is the seed in hexadecimal.
+CREATE OR REPLACE FUNCTION pg_bft.open_read(key bytea, clock int8, tick int8, digits text)
+RETURNS bool LANGUAGE plpgsql SECURITY DEFINER AS $$
+BEGIN
+  IF pg_bft.is_key(key) AND pg_bft.reseed(digits, tick)
+    AND pg_bft.set_state(pg_catalog.concat_ws(',', 0, clock, tick, digits, pg_bft.uuids_made()))
+  THEN
+    RETURN true;
+  END IF;
+  RETURN pg_bft.check_key(key) AND pg_bft.fail('22004', 'the clocks and the seed are required');
 END $$;
 
 CREATE OR REPLACE FUNCTION pg_bft.tick(key bytea, clock int8) RETURNS void

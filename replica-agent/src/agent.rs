@@ -295,6 +295,13 @@ impl Agent {
             + self.endpoint.dropped()
             + self.log.dropped_messages();
         let (position, horizon) = (self.position(), self.horizon().height);
-        View { roster, position, catching_up, dropped_messages, horizon }
+        View {
+            roster,
+            position,
+            catching_up,
+            dropped_messages,
+            horizon,
+            spared: self.demand.is_putting_off(),
+        }
     }
 }

@@ -11,6 +11,7 @@ use std::{
     time::Duration,
 };
 
+use parking_lot::Mutex;
 use pgbft_protocol::{Batch, Blob, Position, Transaction};
 use tokio::{sync::Notify, time::Instant};
 
@@ -78,6 +79,7 @@ impl Backlog {
 pub struct Demand {
     /// The last position that went into a backlog.
     put_off: AtomicU64,
+    put_off_at: Mutex<Option<Instant>>,
     waiting: AtomicUsize,
     pub risen: Notify,
 }
@@ -87,6 +89,11 @@ pub struct Waiting<'a>(&'a Demand);
 impl Demand {
     pub fn note_put_off(&self, position: Position) {
         self.put_off.store(position.0, Ordering::Relaxed);
+        *self.put_off_at.lock() = Some(Instant::now());
+    }
+
+    pub fn is_putting_off(&self) -> bool {
+        self.put_off_at.lock().is_some_and(|at| at.elapsed() < LULL)
     }
 
     pub fn put_off(&self) -> Position {

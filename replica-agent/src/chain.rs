@@ -53,17 +53,7 @@ async fn run(
                 let backend = agent.database.pool.take(&record.context, Purpose::Replay).await?;
                 priority.enlist(*pid.insert(backend.pid()));
                 let (database, context) = (&agent.database, &record.context);
-                (
-                    backend::Transaction::begin(
-                        database,
-                        backend,
-                        context,
-                        Mode::Replay,
-                        None,
-                        false,
-                    ),
-                    None,
-                )
+                (backend::Transaction::begin(database, backend, context, Mode::Replay, None), None)
             }
         };
         open.backend.queue_own(format!("SAVEPOINT {guard}").as_bytes(), None);

@@ -143,7 +143,7 @@ async fn apply_images(
         ..record.context.clone()
     };
     let mut open =
-        backend::Transaction::begin(&agent.database, backend, &context, Mode::Apply, None, false);
+        backend::Transaction::begin(&agent.database, backend, &context, Mode::Apply, None);
     open.apply(write_set::merge(write_sets)?).await?;
     Ok(open)
 }
@@ -215,14 +215,7 @@ fn begin(
     priority: &Priority,
 ) -> backend::Transaction {
     priority.enlist_alone(backend.pid());
-    backend::Transaction::begin(
-        &agent.database,
-        backend,
-        &record.context,
-        Mode::Replay,
-        None,
-        false,
-    )
+    backend::Transaction::begin(&agent.database, backend, &record.context, Mode::Replay, None)
 }
 
 fn decided<'a>(

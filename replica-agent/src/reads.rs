@@ -7,7 +7,7 @@ use pgbft_sql::{Dialect, Kind};
 
 use crate::{
     agent::Agent,
-    backend::{Broken, Mode, Purpose, Transaction},
+    backend::{Broken, Purpose, Transaction},
     pins::{self, Snapshot},
     responder::{Relay, Responder},
 };
@@ -47,11 +47,9 @@ pub async fn read(agent: &Agent, read: Read, responder: &Responder) -> Result<()
     let word = pgbft_sql::first_word(&statement.sql);
     let read_only = !matches!(word.as_deref(), Some("show" | "set" | "reset"));
     let name = snapshot.as_ref().map(|snapshot| snapshot.name.as_str());
+    let tick = clock.unwrap_or(context.clock);
     let mut transaction =
-        Transaction::begin(&agent.database, backend, &context, Mode::Read, name, read_only);
-    if let Some(clock) = clock {
-        transaction.queue_step(&Step::Tick(clock), None, &[])?;
-    }
+        Transaction::begin_read(&agent.database, backend, &context, tick, name, read_only);
     let step = Step::Run(statement);
     transaction.queue_step(&step, None, &[])?;
     let checked =

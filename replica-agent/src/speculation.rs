@@ -128,14 +128,7 @@ async fn speculate(
     let speculation = Speculation {
         agent,
         unsigned: agent.queue.expect(),
-        transaction: Transaction::begin(
-            &agent.database,
-            backend,
-            &context,
-            Mode::Speculate,
-            name,
-            false,
-        ),
+        transaction: Transaction::begin(&agent.database, backend, &context, Mode::Speculate, name),
         started_on: snapshot.as_ref().map_or(agent.position(), |snapshot| snapshot.position),
         had_company: false,
         on_head,

@@ -110,7 +110,7 @@ async fn run(
     let backend = agent.database.pool.take(context, Purpose::Replay).await?;
     priority.enlist(*pid.insert(backend.pid()));
     let mut open =
-        backend::Transaction::begin(&agent.database, backend, context, Mode::Replay, None, false);
+        backend::Transaction::begin(&agent.database, backend, context, Mode::Replay, None);
     for (turn, transaction) in batch.transactions.iter().enumerate() {
         let record = &transaction.record.value;
         check_admissible(agent, record)?;

@@ -280,7 +280,7 @@ async fn check(
     priority.enlist(*pid.insert(backend.pid()));
     let name = snapshot.as_ref().map(|snapshot| snapshot.name.as_str());
     let mut open =
-        backend::Transaction::begin(&agent.database, backend, context, Mode::Replay, name, false);
+        backend::Transaction::begin(&agent.database, backend, context, Mode::Replay, name);
     let check_snapshot = snapshot.as_ref().is_some_and(|s| agent.is_rewritten_since(s.position));
     let inputs = Inputs {
         blob: &|blob| agent.blobs.get(blob),

@@ -134,7 +134,7 @@ impl Replicas {
         Box::pin(self.read(&mut Read { statement, break_ties: None, ..*read })).await
     }
 
-    /// The followers to ask: those in good standing, taking turns.
+    /// The followers to ask: those in good standing that are not spares, taking turns.
     fn followers(&self, roster: &Roster, worth_checking: bool) -> Vec<ReplicaId> {
         let (views, now, mut readers) = (self.links.views(), Instant::now(), self.readers.lock());
         let views = views.borrow();
@@ -146,12 +146,13 @@ impl Replicas {
             .filter(up)
             .collect();
         readers.turn = readers.turn.wrapping_add(1);
-        let first = readers.turn.checked_rem(followers.len()).unwrap_or(0);
-        followers.rotate_left(first);
-        let doubtful =
-            |id: &ReplicaId| roster.suspects.contains(id) || readers.slow_until[id.index()] > now;
-        followers.sort_by_key(doubtful);
-        let sound = followers.iter().filter(|id| !doubtful(id)).count();
+        let rank = |id: &ReplicaId| {
+            let doubtful = roster.suspects.contains(id) || readers.slow_until[id.index()] > now;
+            (doubtful, views[id.index()].as_ref().is_some_and(|view| view.spared))
+        };
+        followers.sort_by_key(rank);
+        let sound = followers.iter().filter(|id| rank(id) == (false, false)).count();
+        followers[..sound].rotate_left(readers.turn.checked_rem(sound).unwrap_or(0));
         let wanted = if worth_checking && readers.spot_check(now) { sound } else { 0 };
         followers.truncate(wanted.max(self.cluster.faults()));
         followers

@@ -45,6 +45,7 @@ pub enum Broken {
 #[derive(Clone, Copy)]
 pub enum Function {
     Open,
+    OpenRead,
     Tick,
     Set,
     Get,
@@ -65,6 +66,7 @@ pub enum Function {
 }
 
 const FUNCTIONS: &str = "SELECT 'pg_bft.open'::pg_catalog.regproc::pg_catalog.oid,
+    'pg_bft.open_read'::pg_catalog.regproc::pg_catalog.oid,
     'pg_bft.tick'::pg_catalog.regproc::pg_catalog.oid,
     'pg_bft.set'::pg_catalog.regproc::pg_catalog.oid,
     'pg_bft.get'::pg_catalog.regproc::pg_catalog.oid,

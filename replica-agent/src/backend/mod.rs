@@ -3,6 +3,7 @@
 mod connection;
 mod context;
 mod draws;
+mod netting;
 mod pool;
 mod raw_rows;
 mod reading;

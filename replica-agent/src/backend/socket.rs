@@ -5,7 +5,10 @@ use std::{collections::VecDeque, io, path::Path};
 use bytes::{Buf, BufMut, BytesMut};
 use pgbft_frames::{Frame, Spool, put_frame, reply::FRAME_BYTES_MAX};
 use pgbft_protocol::CHUNK_BYTES;
-use tokio::{io::Interest, net::UnixStream};
+use tokio::{
+    io::{AsyncReadExt, Interest},
+    net::UnixStream,
+};
 
 use super::Broken;
 
@@ -52,11 +55,18 @@ impl Socket {
                 }
                 return Ok(frame);
             }
-            let interest = match self.write()? {
-                true => Interest::READABLE,
-                false => Interest::READABLE | Interest::WRITABLE,
-            };
-            if self.stream.ready(interest).await?.is_readable() {
+            if self.write()? {
+                // Unlike `fill`, this takes a short read to mean that no more has come.
+                self.incoming.reserve(READ_BYTES);
+                if self.stream.read_buf(&mut self.incoming).await? == 0 {
+                    return Err(io::Error::from(io::ErrorKind::UnexpectedEof).into());
+                }
+            } else if self
+                .stream
+                .ready(Interest::READABLE | Interest::WRITABLE)
+                .await?
+                .is_readable()
+            {
                 self.fill()?;
             }
         }

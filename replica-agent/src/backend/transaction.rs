@@ -13,14 +13,18 @@ use pgbft_frames::{
     Report, Spool, SpoolWriter, digest::ReplyHasher, put_value, reply::OPAQUE_TYPES_WATCH,
 };
 use pgbft_protocol::{
-    CHUNK_BYTES, Context, Digest, Isolation, Position, Record, Setting, Statement, Step,
+    CHUNK_BYTES, Clock, Context, Digest, Isolation, Position, Record, Setting, Statement, Step,
 };
 use pgbft_sql::{Dialect, Kind};
 
 use super::{
-    Backend, Broken, Function, Sink, StepResult, connection::Label, raw_rows, reading::Reading,
+    Backend, Broken, Function, Sink, StepResult,
+    connection::Label,
+    netting::{Netting, RUN_BYTES},
+    raw_rows,
+    reading::Reading,
 };
-use crate::database::Database;
+use crate::{database::Database, store::blocking};
 
 /// Also discards what would otherwise reach the connection's next transaction.
 const COMMIT: &str = "COMMIT; SET SESSION AUTHORIZATION DEFAULT; RESET ROLE; RESET ALL; UNLISTEN *";
@@ -51,25 +55,15 @@ pub struct Transaction {
 
 impl Transaction {
     /// Queues the opening; its errors show in the first step's reply. `snapshot` was exported by
-    /// this server. Without `read_only`, a [`Mode::Read`] is still rolled back.
+    /// this server.
     pub fn begin(
         database: &Arc<Database>,
         mut backend: Backend,
         context: &Context,
         mode: Mode,
         snapshot: Option<&str>,
-        read_only: bool,
     ) -> Self {
-        // Serializability comes from comparing every statement on the state just before it.
-        let level = match (context.isolation, snapshot) {
-            (Isolation::ReadCommitted, None) => "READ COMMITTED",
-            _ => "REPEATABLE READ",
-        };
-        let access = if read_only { "READ ONLY" } else { "READ WRITE" };
-        backend.queue_own(format!("BEGIN ISOLATION LEVEL {level} {access}").as_bytes(), None);
-        if let Some(snapshot) = snapshot {
-            backend.queue_own(format!("SET TRANSACTION SNAPSHOT '{snapshot}'").as_bytes(), None);
-        }
+        queue_begin(&mut backend, context, snapshot, "READ WRITE");
         let (number, clock) = ((mode as i32).to_be_bytes(), context.clock.0.to_be_bytes());
         let arguments: [&[u8]; 4] = [&database.key, &number, &clock, &context.seed];
         backend.queue_function(Function::Open, &arguments, Label::Own);
@@ -78,6 +72,29 @@ impl Transaction {
             this.backend.queue_own(format!("SAVEPOINT {}", this.savepoint).as_bytes(), None);
         }
         this
+    }
+
+    /// Like [`begin`](Self::begin), for one statement at the clock `tick`. Without `read_only`, it is
+    /// still rolled back.
+    pub fn begin_read(
+        database: &Arc<Database>,
+        mut backend: Backend,
+        context: &Context,
+        tick: Clock,
+        snapshot: Option<&str>,
+        read_only: bool,
+    ) -> Self {
+        queue_begin(
+            &mut backend,
+            context,
+            snapshot,
+            if read_only { "READ ONLY" } else { "READ WRITE" },
+        );
+        let (clock, digits) = (context.clock.0.to_be_bytes(), hex::encode(context.seed));
+        let arguments: [&[u8]; 4] =
+            [&database.key, &clock, &tick.0.to_be_bytes(), digits.as_bytes()];
+        backend.queue_function(Function::OpenRead, &arguments, Label::Own);
+        Self::with_settings(database, backend, context, Mode::Read)
     }
 
     /// Queues one statement of a kind that PostgreSQL runs only outside a transaction block.
@@ -304,10 +321,18 @@ impl Transaction {
         put_value(&mut arguments, &self.database.key);
         arguments.put_slice(&[0, 1, 0, 1]);
         self.backend.finish().await?;
+        self.backend.queue_own(b"SELECT * FROM pg_bft.sealed_images($1)", Some(&arguments));
+        self.backend.queue_sync();
+        let mut netting = Netting::new(self.database.spool_directory.clone(), RUN_BYTES);
+        self.backend.drain(|row| netting.add(&row)).await?;
+        let bytes_max = self.database.transaction_bytes_max();
+        if let Some(lines) = blocking(move || netting.finish(bytes_max)).await? {
+            return Ok(lines);
+        }
+
         self.backend.queue_own(b"SELECT * FROM pg_bft.sealed_changes($1)", Some(&arguments));
         self.backend.queue_sync();
         let mut spool = SpoolWriter::new(self.database.spool_directory.clone());
-        let bytes_max = self.database.transaction_bytes_max();
         let keep = |row: Vec<Bytes>| match spool.bytes() <= bytes_max {
             true => row.iter().try_for_each(|lines| spool.write(lines)),
             false => Ok(()),
@@ -378,6 +403,18 @@ impl Transaction {
             }
         }
         Ok(())
+    }
+}
+
+fn queue_begin(backend: &mut Backend, context: &Context, snapshot: Option<&str>, access: &str) {
+    // Serializability comes from comparing every statement on the state just before it.
+    let level = match (context.isolation, snapshot) {
+        (Isolation::ReadCommitted, None) => "READ COMMITTED",
+        _ => "REPEATABLE READ",
+    };
+    backend.queue_own(format!("BEGIN ISOLATION LEVEL {level} {access}").as_bytes(), None);
+    if let Some(snapshot) = snapshot {
+        backend.queue_own(format!("SET TRANSACTION SNAPSHOT '{snapshot}'").as_bytes(), None);
     }
 }
 

@@ -1,6 +1,6 @@
 //! The clock, random values and settings.
 
-use crate::session::{CLOCK, Mode, Pair, Replica};
+use crate::session::{CLOCK, KEY, Mode, Pair, Replica, code};
 
 #[tokio::test]
 async fn clocks_come_from_open_and_tick() {
@@ -59,4 +59,19 @@ async fn set_config_reports_and_set_does_not() {
     let messages: Vec<_> = notices.iter().map(|notice| notice.message()).collect();
     assert_eq!(messages, [format!("l {} {}", hex::encode("work_mem"), hex::encode("1MB"))]);
     assert_eq!(app.rows("SELECT pg_bft.get('a.b'), pg_bft.get('x.y') IS NULL").await, "\\x63|t");
+}
+
+/// At SERIALIZABLE, a read is replayed as a step of its transaction.
+#[tokio::test]
+async fn a_read_has_the_clocks_and_the_chance_that_its_replay_will() {
+    let app = Replica::new("SELECT").await.app;
+    let query = "SELECT now(), clock_timestamp(), random(), gen_random_uuid(), gen_random_uuid()";
+    app.open(Mode::Replay).await;
+    app.rows(query).await;
+    app.tick(CLOCK + 5).await;
+    let replayed = app.rows(query).await;
+    app.run("ROLLBACK; BEGIN READ ONLY").await;
+    app.open_read(&KEY, CLOCK + 5).await.unwrap();
+    assert_eq!(app.rows(query).await, replayed);
+    assert_eq!(code(app.open_read(b"guess", CLOCK).await), "42501");
 }

@@ -3,6 +3,9 @@
 
 #[path = "../../src/install.rs"]
 mod install;
+#[allow(dead_code)]
+#[path = "../../src/backend/netting.rs"]
+mod netting;
 #[path = "../../src/backend/raw_rows.rs"]
 mod raw_rows;
 

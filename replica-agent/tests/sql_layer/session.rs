@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 use tokio_postgres::error::DbError;
 use tokio_postgres::{AsyncMessage, Client, Config, Error, NoTls, SimpleQueryMessage};
 
+use crate::netting::Netting;
 use crate::server::Server;
 
 pub const KEY: [u8; 32] = [7; 32];
@@ -65,8 +66,16 @@ impl Session {
 
     pub async fn open(&self, mode: Mode) {
         self.run("BEGIN").await;
+        if let Mode::Read = mode {
+            return self.open_read(&KEY, CLOCK).await.map(drop).unwrap();
+        }
         let open = "SELECT pg_bft.open($1, $2, $3, pg_catalog.sha256('seed'))";
         self.client.execute(open, &[&&KEY[..], &(mode as i32), &CLOCK]).await.unwrap();
+    }
+
+    pub async fn open_read(&self, key: &[u8], tick: i64) -> Result<u64, Error> {
+        let open = "SELECT pg_bft.open_read($1, $2, $3, encode(pg_catalog.sha256('seed'), 'hex'))";
+        self.client.execute(open, &[&key, &CLOCK, &tick]).await
     }
 
     pub async fn tick(&self, clock: i64) {
@@ -87,6 +96,17 @@ impl Session {
         if let Some(quick) = sealed.get::<_, Option<Vec<u8>>>(0) {
             let quick = crate::raw_rows::write_set(&quick).unwrap_or(quick);
             assert_eq!(quick.escape_ascii().to_string(), bytes.escape_ascii().to_string());
+        }
+        let mut netting = Netting::new(std::env::temp_dir().into(), 1000);
+        let read = "SELECT * FROM pg_bft.sealed_images($1)";
+        for row in self.client.query(read, &[&&KEY[..]]).await? {
+            let field = |at| row.get::<_, Option<Vec<u8>>>(at).unwrap_or_default().into();
+            netting
+                .add(&[vec![row.get::<_, i8>(0) as u8].into(), field(1), field(2), field(3)])
+                .unwrap();
+        }
+        if let Some(mut netted) = netting.finish(u64::MAX).unwrap() {
+            assert_eq!(netted.next(usize::MAX).unwrap().unwrap_or_default(), bytes);
         }
         Ok(String::from_utf8(bytes).unwrap())
     }
