@@ -21,8 +21,6 @@ use crate::{
     write_set,
 };
 
-/// Lingering takes no longer than this, or than the last batch took.
-const LINGER_MAX: Duration = Duration::from_millis(40);
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
 /// After n−f votes, how long to wait for one that could still confirm a transaction.
 const GRACE_TO_CONFIRM: Duration = Duration::from_secs(1);
@@ -34,7 +32,7 @@ pub async fn run(agent: &Arc<Agent>) {
         (&agent.queue, agent.head.subscribe(), agent.standing.subscribe());
     let (mut last_round, mut rota) = (Duration::ZERO, Rota::new(agent));
     loop {
-        queue.linger(last_round.min(LINGER_MAX)).await;
+        queue.linger(last_round).await;
         let (_turn, started) = (queue.turn.lock().await, Instant::now());
         let (parent, epoch, mut taken) = (*head.borrow(), agent.roster().epoch, queue.take(agent));
         let Some(proxy) = taken.first().map(|oldest| oldest.ticket().proxy) else { continue };

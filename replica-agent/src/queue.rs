@@ -24,6 +24,10 @@ const QUEUE_TRANSACTIONS_MAX: usize = 512;
 const QUEUE_BYTES_MAX: usize = 4 * RECORD_BYTES_MAX;
 /// One record may pass this alone, and still fits a message with its draws.
 const BATCH_BYTES_MAX: usize = 8 << 20;
+/// Lingering takes no longer than this, or than the last batch took.
+const LINGER_MAX: Duration = Duration::from_millis(40);
+/// It ends once no step has finished for one of this many parts of that time.
+const LINGER_LULLS: u32 = 6;
 const LINGER_POLL: Duration = Duration::from_millis(1);
 /// Before a pause, open transactions that take a step this often get this long to finish.
 const DRAIN_POLL: Duration = Duration::from_millis(25);
@@ -152,18 +156,24 @@ impl Queue {
     }
 
     /// Waits for a transaction. A batch costs far more than one more in it, so this then waits while
-    /// others are open and getting on, rather than idle or waiting for locks.
-    pub async fn linger(&self, time_max: Duration) {
+    /// others are open and getting on, rather than idle or waiting for locks. How long the last batch
+    /// took says how slow the machine and the network are.
+    pub async fn linger(&self, last_round: Duration) {
         if self.is_empty() {
             self.filled.notified().await;
         }
-        let (deadline, mut steps) = (Instant::now() + time_max, None);
+        let time_max = last_round.min(LINGER_MAX);
+        let (started, mut steps) = (Instant::now(), self.steps.load(Ordering::Relaxed));
+        let mut stepped = started;
         while self.unsigned.load(Ordering::Relaxed) > 0
             && self.waiting.lock().len() < BATCH_TRANSACTIONS_MAX
-            && steps.replace(self.steps.load(Ordering::Relaxed)) != steps
-            && Instant::now() < deadline
+            && stepped.elapsed() < time_max / LINGER_LULLS
+            && started.elapsed() < time_max
         {
             sleep(LINGER_POLL).await;
+            if std::mem::replace(&mut steps, self.steps.load(Ordering::Relaxed)) != steps {
+                stepped = Instant::now();
+            }
         }
     }
 
