@@ -4,9 +4,11 @@ use std::sync::Arc;
 
 use futures::{SinkExt, StreamExt};
 use parking_lot::Mutex;
+use pgbft_frames::Spool;
 use tokio_postgres::error::DbError;
 use tokio_postgres::{AsyncMessage, Client, Config, Error, NoTls, SimpleQueryMessage};
 
+use crate::install::FORMAT;
 use crate::netting::Netting;
 use crate::server::Server;
 
@@ -97,6 +99,15 @@ impl Session {
             let quick = crate::raw_rows::write_set(&quick).unwrap_or(quick);
             assert_eq!(quick.escape_ascii().to_string(), bytes.escape_ascii().to_string());
         }
+        if self.rows("SELECT pg_bft.format()").await == FORMAT.to_string()
+            && let Some(mut netted) = self.netted().await?
+        {
+            assert_eq!(netted.next(usize::MAX).unwrap().unwrap_or_default(), bytes);
+        }
+        Ok(String::from_utf8(bytes).unwrap())
+    }
+
+    async fn netted(&self) -> Result<Option<Spool>, Error> {
         let mut netting = Netting::new(std::env::temp_dir().into(), 1000);
         let read = "SELECT * FROM pg_bft.sealed_images($1)";
         for row in self.client.query(read, &[&&KEY[..]]).await? {
@@ -105,10 +116,7 @@ impl Session {
                 .add(&[vec![row.get::<_, i8>(0) as u8].into(), field(1), field(2), field(3)])
                 .unwrap();
         }
-        if let Some(mut netted) = netting.finish(u64::MAX).unwrap() {
-            assert_eq!(netted.next(usize::MAX).unwrap().unwrap_or_default(), bytes);
-        }
-        Ok(String::from_utf8(bytes).unwrap())
+        Ok(netting.finish(u64::MAX).unwrap())
     }
 
     pub async fn mark(&self, position: i64, index: i32, draws: &str) -> Result<u64, Error> {

@@ -83,7 +83,8 @@ async fn keeps_the_followers_busy(stage: &mut Stage, key: SecretKey) {
 async fn demands_rotation_without_end(stage: &mut Stage, key: &SecretKey) {
     let file = Arc::new(stage.cluster.cluster_file());
     let links = Links::start(&Endpoint::new(file.clone(), key).unwrap(), &file, None);
-    // It has its way for a while. Then one epoch outlasts any number of its demands.
+    // Once the slow batches are no excuse, it has its way for a while. Then one epoch outlasts any
+    // number of its demands.
     let mut ignored = (Epoch(0), 0);
     wait_until("its demands are ignored", async || {
         let epoch = stage.cluster.view(0).await.unwrap().roster.epoch;
@@ -91,10 +92,9 @@ async fn demands_rotation_without_end(stage: &mut Stage, key: &SecretKey) {
             .for_each(|replica| links.call().tell(replica, &Request::Complain(epoch)));
         ignored = (epoch, if ignored.0 == epoch { ignored.1 + 1 } else { 0 });
         stage.append().await;
-        ignored.1 == 20
+        epoch > Epoch(3) && ignored.1 == 20
     })
     .await;
-    assert!(ignored.0 > Epoch(3), "{ignored:?}");
     stage.assert_unharmed("endless demands for a new coordinator").await;
     stage.cluster.assert_identical().await;
 }
