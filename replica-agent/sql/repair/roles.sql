@@ -3,16 +3,16 @@
 DO $$
 DECLARE
   role jsonb;
-  id oid;
 BEGIN
   FOR role IN
     SELECT line -> 'is' FROM jsonb_array_elements(current_setting('pgbft.wanted')::jsonb) line
     WHERE line ->> 'kind' = 'role'
       AND NOT EXISTS (SELECT FROM pg_authid a WHERE to_jsonb(a) - 'oid' = line -> 'is')
   LOOP
-    DELETE FROM pg_authid WHERE rolname = role ->> 'rolname' RETURNING oid INTO id;
-    INSERT INTO pg_authid SELECT * FROM jsonb_populate_record(NULL::pg_authid, role
-      || jsonb_build_object('oid', coalesce(id, pg_nextoid('pg_authid', 'oid', 'pg_authid_oid_index'))));
+    -- One statement, since the role may be this session's own, whose rights go with its row.
+    WITH old AS (DELETE FROM pg_authid WHERE rolname = role ->> 'rolname' RETURNING oid)
+    INSERT INTO pg_authid SELECT * FROM jsonb_populate_record(NULL::pg_authid, role || jsonb_build_object(
+      'oid', coalesce((SELECT oid FROM old), pg_nextoid('pg_authid', 'oid', 'pg_authid_oid_index'))));
   END LOOP;
 
   DELETE FROM pg_auth_members;

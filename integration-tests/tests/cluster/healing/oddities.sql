@@ -68,6 +68,7 @@ SET ROLE keeper;
 CREATE EXTENSION ltree;
 RESET ROLE;
 
+ALTER ROLE postgres PASSWORD 'the repair runs as this role';
 CREATE ROLE "Mixed Case" LOGIN PASSWORD 'secret' VALID UNTIL '2100-01-01' IN ROLE keeper;
 COMMENT ON ROLE keeper IS E'line\nand\ttab';
 ALTER ROLE keeper SET work_mem = '5MB';
