@@ -109,13 +109,14 @@ def compare(options: argparse.Namespace, stack: ExitStack) -> None:
     chosen = dict(options.side or [side(name) for name in (*PEERS, "pgbft")])
     running = [start(name, given, stack) for name, given in chosen.items()]
     results: report.Results = {}
-    loaded = set()
-    for work in (replace(it, scale=options.scale) for it in options.workloads):
+    workloads = [replace(it, scale=options.scale) for it in options.workloads]
+    # All before any run, and pgbft first, which tidies up after a load some time later.
+    for each in reversed(running):
+        for work in {it.data: it for it in workloads}.values():
+            print(f"Loading {work.data} into {each.name}", file=sys.stderr)
+            work.load(each)
+    for work in workloads:
         for each in running:
-            if (each, work.data) not in loaded:
-                print(f"Loading {work.title} into {each.name}", file=sys.stderr)
-                work.load(each)
-                loaded.add((each, work.data))
             measure(work, each, WARM_UP_SECONDS)
         runs = results[work.title] = {each.name: [] for each in running}
         for _ in range(options.rounds):
