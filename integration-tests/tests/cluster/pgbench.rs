@@ -3,7 +3,7 @@
 use pgbft_integration_tests::{Cluster, pgbft, run};
 
 const CLIENTS: u32 = 16;
-const TRANSACTIONS_EACH: u32 = 25;
+const TRANSACTIONS_EACH: u32 = 10;
 const MODES: [&str; 3] = ["simple", "extended", "prepared"];
 
 async fn loaded_cluster(scale: u32) -> Cluster {

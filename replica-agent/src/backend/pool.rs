@@ -29,7 +29,8 @@ use super::{
 };
 
 pub const SUPERUSER: &str = "postgres";
-/// With what is lent out, this stays under the server's `max_connections`.
+/// With what is lent out, this stays under the server's `max_connections`. What speculation leaves
+/// of its share may be idle too, or each large batch would close connections that the next needs.
 const IDLE_MAX: usize = 64;
 const IDLE_TIME_MAX: Duration = Duration::from_secs(120);
 const WAIT_MAX: Duration = Duration::from_secs(30);
@@ -181,6 +182,7 @@ impl Pool {
         let pooled = match self.reuse(login, suits) {
             Some(pooled) => pooled,
             None => {
+                self.trim(&mut self.idle.lock());
                 let (generation, defaults) =
                     (self.generation(), self.defaults.load(Ordering::Relaxed));
                 let connection = Box::pin(Connection::open(&self.socket_path, login)).await?;
@@ -212,11 +214,14 @@ impl Pool {
         } else if pooled.defaults == self.defaults.load(Ordering::Relaxed)
             && pooled.connection.defined.len() <= DEFINED_MAX
         {
-            if idle.len() == IDLE_MAX {
-                idle.remove(0);
-            }
             idle.push((pooled, Instant::now()));
+            self.trim(&mut idle);
         }
+    }
+
+    fn trim(&self, idle: &mut Vec<(Pooled, Instant)>) {
+        let room = IDLE_MAX + self.shares[Purpose::Speculate as usize].available_permits();
+        idle.drain(..idle.len().saturating_sub(room));
     }
 
     /// Changes with every schema change.
