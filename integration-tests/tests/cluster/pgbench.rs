@@ -1,6 +1,6 @@
 //! pgbench through the proxy. `PGBFT_TEST_SCALE=10` runs the full size.
 
-use pgbft_integration_tests::{Cluster, pgbft, run};
+use pgbft_integration_tests::{Cluster, pgbft, rows, run};
 
 const CLIENTS: u32 = 16;
 const TRANSACTIONS_EACH: u32 = 10;
@@ -63,6 +63,7 @@ async fn the_other_built_in_scripts_run_in_every_protocol_mode() {
     }
     let balance = cluster.proxy().value("SELECT sum(abalance) FROM pgbench_accounts").await;
     assert_eq!(balance, total.to_string());
+    assert_many_writers_leave_their_connections(&cluster).await;
     cluster.assert_identical().await;
     assert_eq!(cluster.states().await, ["healthy"; 4]);
 }
@@ -83,4 +84,19 @@ async fn bench_reports_both_servers_and_leaves_nothing_behind() {
     }
     assert!(report.contains("x the throughput of PostgreSQL"), "{report}");
     assert_eq!(turn.directory().read_dir().unwrap().count(), 0);
+}
+
+/// Or a busy coordinator would close connections after each batch, and open them for the next.
+async fn assert_many_writers_leave_their_connections(cluster: &Cluster) {
+    const WRITERS: usize = 80;
+    let mut clients = Vec::new();
+    for _ in 0..WRITERS {
+        let client = cluster.connect().await;
+        rows(&client, "BEGIN; INSERT INTO pgbench_history (delta) VALUES (0)").await;
+        clients.push(client);
+    }
+    futures::future::join_all(clients.iter().map(|client| rows(client, "COMMIT"))).await;
+    let backends = "SELECT count(*) FROM pg_stat_activity WHERE backend_type = 'client backend'";
+    let kept = cluster.direct(cluster.coordinator().await).value(backends).await;
+    assert!(kept.parse::<usize>().unwrap() >= WRITERS, "{kept}");
 }
