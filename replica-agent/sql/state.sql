@@ -139,7 +139,7 @@ BEGIN
   END IF;
 END $$;
 
--- Does for a read what open and tick would, in a third of the time. It leaves out what only a seal
+-- Does for a read what open and tick would, in half of the time. It leaves out what only a seal
 -- needs, and what only matters to one who draws from a sequence. `digits` is the seed in hexadecimal.
 CREATE OR REPLACE FUNCTION pg_bft.open_read(key bytea, clock int8, tick int8, digits text)
 RETURNS bool LANGUAGE plpgsql SECURITY DEFINER AS $$
