@@ -38,8 +38,26 @@ unpack_packages() {
     echo "${packages[*]}" >"$directory/installed"
 }
 
+# For the tests of mixed versions. Its servers must reach it whoever runs them, which they may not
+# in a checkout.
+install_newer_postgres() {
+    local home=/var/tmp/pgbft-postgresql-18-$EUID
+    if [[ -n ${PGBFT_TEST_NEWER_PG_BIN:-} || -x /usr/lib/postgresql/18/bin/postgres ]]; then return; fi
+    [[ ! -e $home || -O $home ]] || fail "$home is another user's; remove it"
+    if [[ ! -x $home/bin/postgres ]] && have micromamba; then
+        echo "Installing PostgreSQL 18 in $home" >&2
+        micromamba create --quiet --yes --prefix "$home" --channel conda-forge postgresql=18
+    fi
+    if [[ -x $home/bin/postgres ]]; then
+        export PGBFT_TEST_NEWER_PG_BIN=$home/bin
+    else
+        echo "pgbft: the tests of mixed versions need PostgreSQL 18, or micromamba to install it" >&2
+    fi
+}
+
 install_clients() {
     install_python_packages
+    install_newer_postgres
     if ! have apt-get; then
         echo "pgbft: the tests of ActiveRecord, JDBC and node-postgres need Debian's packages" >&2
         have promtool || echo "pgbft: the tests of metrics and alerts need promtool" >&2

@@ -49,7 +49,14 @@ fn print(report: &Report) {
                 say!("Replica {id} was not compared: {}.", printable(reason))
             }
             Finding::Differs(differences) => {
-                say!("Replica {id} differs. Mend it with \"pgbft repair --replica {id}\".");
+                let mend = format!("Mend it with \"pgbft repair --replica {id}\".");
+                if differences.iter().any(|one| one.departs_from_history) {
+                    say!("Replica {id} departs from the signed history. {mend}");
+                } else if report.replicas.len() == 2 {
+                    say!("Replica {id} differs from the other.");
+                } else {
+                    say!("Replica {id} differs. {mend}");
+                }
                 differences.iter().for_each(print_difference);
             }
         }
@@ -75,6 +82,7 @@ fn as_json(report: &Report) -> Value {
         json!({
             "database": it.database, "kind": it.kind, "name": it.name, "note": it.note,
             "extra": sample(&it.extra), "missing": sample(&it.missing),
+            "departs_from_history": it.departs_from_history,
         })
     };
     let replica = |(id, finding): (_, &Finding)| {

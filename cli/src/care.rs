@@ -16,6 +16,9 @@ pub struct CareOptions {
     /// How much of the log to keep; a replica that lags further copies the others' state
     #[arg(long, value_name = "MIB", default_value_t = 128, env = "PGBFT_LOG_KEPT", value_parser = value_parser!(u32).range(1..))]
     log_kept: u32,
+    /// The most memory for the tables that opt in to reads with a proof
+    #[arg(long, value_name = "MIB", default_value_t = 64, env = "PGBFT_PROOF_MEMORY")]
+    proof_memory: u32,
 }
 
 impl CareOptions {
@@ -26,6 +29,7 @@ impl CareOptions {
             (self.audit_interval > 0).then(|| Duration::from_secs(self.audit_interval.into()));
         care.repairs_itself = self.auto_repair;
         care.log_bytes_kept = u64::from(self.log_kept) << 20;
+        care.proof_bytes_max = (self.proof_memory as usize) << 20;
         care
     }
 
@@ -34,6 +38,7 @@ impl CareOptions {
         [
             format!("--audit-interval={}", self.audit_interval),
             format!("--log-kept={}", self.log_kept),
+            format!("--proof-memory={}", self.proof_memory),
         ]
         .into_iter()
         .chain(self.auto_repair.then(|| "--auto-repair".into()))

@@ -150,7 +150,7 @@ async fn consent(host: &Host, file: Option<&Path>) -> Result<()> {
 fn review(links: &Links, cluster: &Cluster, next: &Cluster) -> Result<()> {
     cluster.admits(next)?;
     let (changed, differences) = (cluster.changed_in(next), cluster.differences(next));
-    ensure!(changed.len() <= cluster.faults(), Unfit::TooMany(cluster.faults()));
+    ensure!(changed.len() <= cluster.liars_max(), Unfit::TooMany(cluster.liars_max()));
     ensure!(!differences.is_empty(), "it changes nothing");
     say!("Revision {} has:", next.revision);
     differences.iter().for_each(|line| say!("  {line}"));

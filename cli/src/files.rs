@@ -14,7 +14,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use pgbft_protocol::{Cluster, SecretKey};
 use serde::{Deserialize, Serialize};
 
-const TEXT_BYTES_MAX: u64 = 1 << 20;
+const TEXT_MIB_MAX: u64 = 1;
 const KEY_FILE_VERSION: u32 = 1;
 
 #[derive(Serialize, Deserialize)]
@@ -25,12 +25,19 @@ struct KeyFile {
 
 /// `-` is standard input.
 pub fn read_text(path: &Path) -> Result<String> {
+    read_text_within(path, TEXT_MIB_MAX)
+}
+
+pub fn read_text_within(path: &Path, mib_max: u64) -> Result<String> {
     let mut bytes = Vec::new();
     let stdin = || std::io::stdin().as_fd().try_clone_to_owned().map(File::from);
     if path == "-" { stdin() } else { File::open(path) }
-        .and_then(|file| file.take(TEXT_BYTES_MAX + 1).read_to_end(&mut bytes))
+        .and_then(|file| file.take((mib_max << 20) + 1).read_to_end(&mut bytes))
         .with_context(|| format!("cannot read {path:?}"))?;
-    ensure!(bytes.len() as u64 <= TEXT_BYTES_MAX, "{path:?} is over 1 MiB; is it the right file?");
+    ensure!(
+        bytes.len() as u64 <= mib_max << 20,
+        "{path:?} is over {mib_max} MiB; is it the right file?"
+    );
     let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
         let (pairs, []) = rest.as_chunks() else { return None };
         char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>().ok()

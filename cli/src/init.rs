@@ -4,7 +4,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use pgbft_protocol::{
-    Address, Cluster, ClusterId, Entries, ProxyEntry, PublicKey, ReplicaEntry, SecretKey,
+    Address, Cluster, ClusterId, Entries, FaultProfile, ProxyEntry, PublicKey, ReplicaEntry,
+    SecretKey,
 };
 
 use crate::{files, host::Host, settings};
@@ -48,6 +49,12 @@ pub enum Command {
         /// What "pgbft init replica" and "pgbft init proxy" printed; replicas get ids in this order
         #[arg(value_name = "FILE", required = true)]
         entries: Vec<PathBuf>,
+        /// Which faults it tolerates: bft (3f+1 replicas), omnipaxos (2f+1) or detect (2)
+        #[arg(long, default_value = "bft")]
+        profile: FaultProfile,
+        /// Let the replicas run different major versions of PostgreSQL
+        #[arg(long)]
+        mixed_versions: bool,
     },
 }
 
@@ -63,7 +70,9 @@ pub fn run(command: Command) -> Result<()> {
             let roles = roles.iter().map(|role| role.trim().to_owned()).collect();
             entries.proxy.push(ProxyEntry { name, public_key: own_key(&host)?, roles });
         }
-        Command::Cluster { entries } => return found(&entries),
+        Command::Cluster { entries, profile, mixed_versions } => {
+            return found(&entries, profile, mixed_versions);
+        }
     }
     files::print(&toml::to_string(&entries)?)
 }
@@ -79,7 +88,7 @@ pub fn key_at(path: &Path) -> Result<PublicKey> {
     Ok(files::read_key(path)?.public())
 }
 
-fn found(paths: &[PathBuf]) -> Result<()> {
+fn found(paths: &[PathBuf], profile: FaultProfile, mixed_versions: bool) -> Result<()> {
     let mut all = Entries::default();
     for path in paths {
         let Entries { replica, proxy } = files::parse_public(path, |text| {
@@ -89,7 +98,8 @@ fn found(paths: &[PathBuf]) -> Result<()> {
         all.replica.extend(replica);
         all.proxy.extend(proxy);
     }
-    let cluster = Cluster::of_entries(ClusterId::generate(), all)?;
+    let mut cluster = Cluster::of_entries_with_profile(profile, ClusterId::generate(), all)?;
+    cluster.mixed_versions = mixed_versions;
     if cluster.proxies.is_empty() {
         complain!("no proxy is listed, so no client can connect until one is added");
     }

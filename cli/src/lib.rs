@@ -28,6 +28,7 @@ mod files;
 mod health;
 mod host;
 mod init;
+mod ledger;
 mod lint;
 mod listen;
 mod lock;
@@ -38,6 +39,7 @@ mod page;
 pub mod postgres;
 mod process;
 mod proxy;
+mod readmit;
 mod repair;
 mod settings;
 mod signals;
@@ -99,6 +101,14 @@ enum Command {
     Audit(audit::Options),
     /// Bring one replica back to the state that the others agree on
     Repair(repair::Options),
+    /// Let a blacklisted proxy back in
+    Readmit(readmit::Options),
+    /// Check a receipt, an archive or evidence, with only the cluster's public keys
+    Verify(ledger::verify::Options),
+    /// Copy the signed history to a directory, before the replicas trim it
+    Archive(ledger::archive::Options),
+    /// Show which role changed a row, when, and from what
+    History(ledger::history::Options),
     /// Copy the roles and databases of a cluster, or of plain PostgreSQL, to a directory
     Backup(transfer::backup::Options),
     /// Load a backup into a cluster, or into plain PostgreSQL
@@ -155,6 +165,10 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
         let done = match command {
             Command::Audit(options) => return audit::run(options).await,
             Command::Repair(options) => repair::run(options).await,
+            Command::Readmit(options) => readmit::run(options).await,
+            Command::Verify(options) => ledger::verify::run(&options),
+            Command::Archive(options) => ledger::archive::run(options).await,
+            Command::History(options) => ledger::history::run(options).await,
             Command::Backup(options) => transfer::backup::run(options),
             Command::Restore(options) => transfer::restore::run(options),
             Command::Dev(options) => dev::run(options).await,

@@ -1,7 +1,7 @@
 //! `pgbft repair`: has one replica copy the others' state, and follows that.
 
 use std::{
-    path::Path,
+    path::{Path, PathBuf},
     time::{Duration, Instant},
 };
 
@@ -18,6 +18,7 @@ use crate::{
     files,
     host::{Host, Member, Target},
     lock,
+    postgres::Installation,
 };
 
 const POLL: Duration = Duration::from_millis(50);
@@ -33,6 +34,12 @@ pub struct Options {
     /// The replica to bring back to the state that the others agree on [default: this host's]
     #[arg(long, value_name = "ID")]
     replica: Option<u16>,
+    /// In the profile detect: also copy what the signed history does not bear out
+    #[arg(long)]
+    trust_peer: bool,
+    /// Of "pgbft dev": move the replica to the PostgreSQL whose programs are here
+    #[arg(long, value_name = "DIR")]
+    pg_bin: Option<PathBuf>,
 }
 
 pub async fn run(options: Options) -> Result<()> {
@@ -58,7 +65,20 @@ pub async fn run(options: Options) -> Result<()> {
             (own, host.state(), "its agent's log".into())
         }
     };
+    match (&options.pg_bin, &target) {
+        (Some(bin), Target::Dev(directory)) => {
+            let postgres = Installation::find(Some(bin), None)?;
+            ensure!(cluster.mixed_versions, "start the cluster with --mixed-versions first");
+            directory.remember_programs(id, &postgres)?;
+        }
+        (Some(_), Target::Host(_)) => bail!("stop the agent, repair, and start it with --pg-bin"),
+        (None, _) => {}
+    }
     files::create_private_directory(&state)?;
+    if options.trust_peer {
+        ensure!(cluster.only_detects(), "--trust-peer is only for the profile detect");
+        repair::trust_peer(&state)?;
+    }
     repair::request(&state).with_context(|| format!("cannot write in {state:?}"))?;
     match &target {
         Target::Dev(directory) => files::write_private(&directory.revival(id), "")?,

@@ -12,11 +12,12 @@ use toml::{Spanned, Value};
 
 use crate::files;
 
-const NAMES: [&str; 9] = [
+const NAMES: [&str; 10] = [
     "log_format",
     "audit_interval",
     "auto_repair",
     "log_kept",
+    "proof_memory",
     "max_connections",
     "max_writers",
     "stall_seconds",

@@ -6,7 +6,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use pgbft_protocol::ReplicaId;
+use pgbft_protocol::{FaultProfile, PublicKey, ReplicaId};
 use pgbft_proxy::Observer;
 use pgbft_transport::Links;
 use serde::Deserialize;
@@ -41,6 +41,10 @@ struct Status {
     epoch: Option<u64>,
     coordinator: Option<u16>,
     replicas: Vec<Replica>,
+    #[serde(default)]
+    profile: FaultProfile,
+    #[serde(default)]
+    blacklisted: Vec<PublicKey>,
 }
 
 #[derive(Deserialize)]
@@ -115,6 +119,12 @@ fn table(status: &Status, links: Option<&Links>) -> String {
         });
         let place = place.unwrap_or_default();
         text += format!("\n{id:<7}  {state:<11}  {position:<8}  {dropped:<16}  {place}").trim_end();
+    }
+    if status.profile != FaultProfile::Bft {
+        text += &format!("\n\nProfile {}. {}", status.profile, status.profile.promise());
+    }
+    for key in status.blacklisted.iter().copied().map(String::from) {
+        text += &format!("\n\nA proxy is blacklisted. To let it back in: pgbft readmit {key}");
     }
     links.into_iter().fold(text, |text, links| text + "\n\n" + &remarks(links).join("\n"))
 }

@@ -1,6 +1,7 @@
 //! `pgbft dev` in a temporary directory.
 
 mod faults;
+mod shape;
 
 use std::{
     collections::BTreeSet,
@@ -22,7 +23,10 @@ use tempfile::TempDir;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio_postgres::Client;
 
-pub use self::faults::Victims;
+pub use self::{
+    faults::Victims,
+    shape::{Shape, newer_postgres},
+};
 use crate::{Contents, Database, command::binary, processes, run, wait::PATIENCE, wait_until};
 
 /// A cluster is dozens of processes, so few run at once. A test must not hold two.
@@ -371,7 +375,10 @@ impl Cluster {
         self.settle().await;
         let live = self.live();
         let first = Contents::of(&self.direct(live[0])).await;
-        for &other in &live[1..] {
+        // Versions print a schema differently, so between them only the audit can compare it.
+        let version =
+            |id| fs::read(self.replica_directory(id).join("postgres/PG_VERSION")).unwrap();
+        for &other in live[1..].iter().filter(|other| version(**other) == version(live[0])) {
             let differences = first.differences(&Contents::of(&self.direct(other)).await);
             assert!(differences.is_empty(), "replicas {} and {other}: {differences:#?}", live[0]);
         }

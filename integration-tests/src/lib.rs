@@ -26,7 +26,7 @@ mod test_proxy;
 mod wait;
 mod wire;
 
-pub use cluster::{Cluster, ReplicaStatus, Setup, Status, Victims};
+pub use cluster::{Cluster, ReplicaStatus, Setup, Shape, Status, Victims, newer_postgres};
 pub use command::{Output, pgbft, run};
 pub use contents::Contents;
 pub use database::{Database, fails, rows, try_rows, value};

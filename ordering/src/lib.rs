@@ -70,6 +70,10 @@ pub trait Log: Send + Sync {
     /// Lets go of delivered blocks below `height`, and does not fetch those that it lacks. A replica
     /// that needs them must start again with a later `deliver_after`, and call this.
     fn forget_below(&self, _height: Height) {}
+    /// Whether the entries that it would deliver next are no longer to be had.
+    fn has_gap(&self) -> bool {
+        false
+    }
     /// Why the engine has stopped by itself.
     fn failure(&self) -> Option<String> {
         None
@@ -84,4 +88,23 @@ pub struct Running {
     pub deliveries: mpsc::Receiver<Delivery>,
 }
 
+/// An engine's thread, until it is stopped.
+type Thread = parking_lot::Mutex<Option<std::thread::JoinHandle<()>>>;
+
+fn check_running(thread: &Thread) -> Result<(), Error> {
+    match thread.try_lock().is_some_and(|it| it.as_ref().is_none_or(|it| it.is_finished())) {
+        true => Err(Error::Engine("the ordered log has stopped".into())),
+        false => Ok(()),
+    }
+}
+
+fn join(thread: &Thread) {
+    // The lock is held throughout, so that a second caller waits as well.
+    let mut thread = thread.lock();
+    if thread.take().is_some_and(|thread| thread.join().is_err()) {
+        tracing::error!("the ordered log had panicked");
+    }
+}
+
+pub mod omnipaxos;
 pub mod simplex;

@@ -12,14 +12,14 @@ mod chain;
 mod consensus;
 mod counted;
 mod driver;
-mod files;
+pub(crate) mod files;
 mod gate;
 mod holdback;
 mod hooks;
 mod host;
 mod journal;
-mod members;
-mod network;
+pub(crate) mod members;
+pub(crate) mod network;
 mod pace;
 mod peers;
 mod pool;
@@ -57,10 +57,7 @@ pub fn start(config: Config) -> Result<Running, Error> {
 
 /// Like [`start`], but a member with a name in `hosts` is dialled at that, on its address's port.
 pub fn start_named(config: Config, hosts: &[Option<&str>]) -> Result<Running, Error> {
-    let mut members = Members::new(&config).map_err(Error::Engine)?;
-    for (member, host) in config.members.iter().zip(hosts) {
-        host.iter().try_for_each(|host| members.name(member, host)).map_err(Error::Engine)?;
-    }
+    let members = Members::named(&config, hosts).map_err(Error::Engine)?;
     let Config { listen, directory, deliver_after, .. } = &config;
     let port = TcpListener::bind(listen)
         .map_err(|error| Error::Engine(format!("cannot listen on {listen}: {error}")))?;
@@ -162,10 +159,7 @@ struct Handle {
 
 impl Log for Handle {
     fn submit(&self, entry: Bytes) -> Result<(), Error> {
-        let thread = self.thread.try_lock();
-        if thread.is_some_and(|thread| thread.as_ref().is_none_or(JoinHandle::is_finished)) {
-            return Err(Error::Engine("the ordered log has stopped".into()));
-        }
+        crate::check_running(&self.thread)?;
         self.shared.pool.lock().submit(entry)?;
         self.shared.submitted.notify_one();
         Ok(())
@@ -186,11 +180,7 @@ impl Log for Handle {
 
     fn stop(&self) {
         self.shared.stop.notify_one();
-        // The lock is held throughout, so that a second caller waits as well.
-        let mut thread = self.thread.lock();
-        if thread.take().is_some_and(|thread| thread.join().is_err()) {
-            tracing::error!("the ordered log had panicked");
-        }
+        crate::join(&self.thread);
     }
 }
 

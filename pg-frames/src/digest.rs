@@ -35,13 +35,22 @@ pub struct ReplyHasher {
     order: Order,
     rows: u64,
     masker: Masker,
+    mixed: bool,
 }
 
 impl ReplyHasher {
     /// Hashes of a long unordered reply spill into `spool_directory`.
     pub fn new(order: Order, spool_directory: Arc<Path>) -> Self {
         let any_order = Multiset::new(spool_directory, RUN_HASHES);
-        Self { in_order: Box::default(), any_order, order, rows: 0, masker: Masker::default() }
+        let (in_order, masker) = Default::default();
+        Self { in_order, any_order, order, rows: 0, masker, mixed: false }
+    }
+
+    /// Versions of PostgreSQL word errors differently, and give different notices. If they are
+    /// `mixed`, only an error's SQLSTATE counts, and all of what a user's routine raises.
+    #[must_use]
+    pub fn across_versions(self, mixed: bool) -> Self {
+        Self { mixed, ..self }
     }
 
     pub fn add(&mut self, frame: &Frame) -> io::Result<()> {
@@ -56,6 +65,19 @@ impl ReplyHasher {
                 _ => return self.add_row(&masked),
             },
             b'D' | b'd' if self.order != Order::Exact => return self.add_row(frame),
+            b'N' | b'E' if self.mixed => {
+                let report = Report::parse(frame);
+                let raised = report.get(b'R') == Some(b"exec_stmt_raise");
+                let counted: &[u8] = if raised { b"VCMDH" } else { b"C" };
+                let field = |tag: &u8| [report.get(*tag).unwrap_or_default(), b"\0"].concat();
+                let fields: Vec<u8> = counted.iter().flat_map(field).collect();
+                let portable = Frame::new(frame.tag(), &without_temporary_numbers(&fields));
+                match (frame.tag(), raised) {
+                    (b'E', _) => portable,
+                    (_, true) => return self.any_order.add(blake3::hash(portable.bytes()).into()),
+                    (_, false) => return Ok(()),
+                }
+            }
             b'N' => return self.any_order.add(blake3::hash(portable_report(frame).bytes()).into()),
             b'E' => portable_report(frame),
             b'T' => {
@@ -249,6 +271,21 @@ mod tests {
         let of = |report: Report| digest(Order::Any, &[report.frame(b'E')]);
         assert_eq!(of(error.clone().with(b'L', "10")), of(error.clone().with(b'L', "20")));
         assert_ne!(of(error.clone()), of(error.detail("Key (id)=(2)")));
+    }
+
+    #[test]
+    fn across_versions_only_a_users_own_wording_counts() {
+        let of = |code, message, routine| {
+            let mut hasher = ReplyHasher::new(Order::Any, directory()).across_versions(true);
+            hasher.add(&Report::error(code, message).with(b'R', routine).frame(b'E')).unwrap();
+            hasher.finish().unwrap()
+        };
+        assert_eq!(of("42P01", "old", "parse"), of("42P01", "new", "resolve"));
+        assert_ne!(of("42P01", "old", "parse"), of("42703", "old", "parse"));
+        assert_ne!(
+            of("P0001", "5 left", "exec_stmt_raise"),
+            of("P0001", "6 left", "exec_stmt_raise")
+        );
     }
 
     proptest! {

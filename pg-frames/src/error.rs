@@ -22,6 +22,12 @@ impl Report {
             .hint("Split it. The limits are in docs/compatibility.md.")
     }
 
+    pub fn blacklisted() -> Self {
+        Self::error("28000", "this proxy is blacklisted")
+            .detail("It signed something that breaks the protocol.")
+            .hint("Find the cause, and then have the operators run \"pgbft readmit\".")
+    }
+
     /// Reads as many fields as are well formed.
     pub fn parse(frame: &Frame) -> Self {
         let mut body = frame.fields();

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use crate::{Cluster, Digest, Header, ReplicaId, Signable, Signed};
+use crate::{Cluster, Digest, Head, Header, ReplicaId, Signable, Signed};
 
 /// Keeps the largest certificate within one log entry.
 pub const TABLE_NAME_BYTES_MAX: usize = 128;
@@ -142,6 +142,11 @@ impl<'a> Tally<'a> {
         self.verdicts.iter().filter(move |(_, verdict)| differs(verdict)).map(|(id, _)| *id)
     }
 
+    /// Whether the coordinator's side and the dissenters' each have a correct replica, or may have.
+    pub fn is_split(&self) -> bool {
+        self.dissenters().count().min(self.matches()) > self.cluster.faults()
+    }
+
     pub fn failure(&self, on_parent: bool) -> Failure {
         let mut results = BTreeMap::<Digest, usize>::new();
         let mut tables = BTreeMap::<&String, usize>::new();
@@ -163,7 +168,7 @@ impl<'a> Tally<'a> {
             Failure::Nondeterministic { table }
         } else if on_parent && agreeing >= self.cluster.quorum() {
             Failure::Outvoted
-        } else if !on_parent && agreeing >= witnesses {
+        } else if !on_parent && agreeing > self.cluster.faults() {
             Failure::Overtaken
         } else {
             Failure::Unconfirmed { table }
@@ -172,6 +177,12 @@ impl<'a> Tally<'a> {
 }
 
 impl Certificate {
+    /// The end of the history, once this is part of it.
+    pub fn head(&self) -> Head {
+        let digest = Digest::of("head", &(&self.header, &self.decisions));
+        Head { position: self.header.position(), digest }
+    }
+
     /// Whether every vote is genuine, and n−f replicas matched each transaction that it commits.
     pub fn is_sound(&self, cluster: &Cluster) -> bool {
         let (batch, entries) = (self.header.digest(), self.header.entries.len());

@@ -10,9 +10,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::{
-    Certificate, Cluster, Consent, Decision, Digest, Epoch, Evidence, FORMAT_VERSION, Failure,
-    Head, Membership, Motion, Position, ReplicaId, Roster, Secret, Signed, Tally, Ticket,
-    TransactionId, Vote,
+    Blacklist, Certificate, Cluster, Consent, Decision, Epoch, Evidence, FORMAT_VERSION, Failure,
+    Head, Membership, Misconduct, Motion, Position, Readmission, ReplicaId, Roster, Secret, Signed,
+    Tally, Ticket, TransactionId, Vote,
 };
 
 /// A ticket is good for this many batches after its base.
@@ -40,6 +40,8 @@ pub enum LogEntry {
     Survey(Secret),
     Evidence(Evidence),
     Consent(Signed<Consent>),
+    Misconduct(Misconduct),
+    Readmission(Signed<Readmission>),
 }
 
 impl LogEntry {
@@ -96,6 +98,7 @@ pub struct History {
     /// The height of the latest evidence about each replica.
     judged: BTreeMap<ReplicaId, u64>,
     membership: Membership,
+    blacklist: Blacklist,
 }
 
 impl History {
@@ -112,6 +115,16 @@ impl History {
         let (roster, motions, head, committed, failed, judged) =
             BorshDeserialize::deserialize(bytes)?;
         Ok(Self { roster, motions, head, committed, failed, judged, ..Self::default() })
+    }
+
+    /// Reads the form that had no blacklist.
+    pub fn deserialize_format_3(bytes: &mut &[u8]) -> std::io::Result<Self> {
+        let earlier = Self::deserialize_format_2(bytes)?;
+        Ok(Self { membership: BorshDeserialize::deserialize(bytes)?, ..earlier })
+    }
+
+    pub fn blacklist(&self) -> &Blacklist {
+        &self.blacklist
     }
 
     pub fn membership(&self) -> &Membership {
@@ -147,6 +160,7 @@ impl History {
     pub fn admits(&self, ticket: &Ticket) -> bool {
         ticket.epoch == self.roster.epoch
             && ticket.base <= self.head.position
+            && !self.blacklist.has(ticket.proxy)
             && self.outcome(ticket).is_none()
     }
 
@@ -160,6 +174,8 @@ impl History {
             LogEntry::Motion(motion) => self.hear(cluster, motion),
             LogEntry::Abort(ticket) => self.abort(cluster, ticket),
             LogEntry::Evidence(evidence) => self.judge(cluster, evidence),
+            LogEntry::Misconduct(misconduct) => self.convict(cluster, misconduct),
+            LogEntry::Readmission(readmission) => self.blacklist.hear(cluster, readmission),
             LogEntry::Begin(_) | LogEntry::Survey(_) => Ok(()),
         }
     }
@@ -211,8 +227,7 @@ impl History {
                 Decision::Defer => {}
             }
         }
-        self.head =
-            Head { position, digest: Digest::of("head", &(header, &certificate.decisions)) };
+        self.head = certificate.head();
         for replica in suspects {
             self.roster.suspect(cluster, replica);
         }
@@ -242,6 +257,17 @@ impl History {
             self.roster.renew(&next, &rekeyed);
             self.tidy(&next, epoch);
         }
+        Ok(())
+    }
+
+    /// It ends the epoch, so that the proxy's tickets lapse and the proof cannot be used again.
+    fn convict(&mut self, cluster: &Cluster, misconduct: &Misconduct) -> Result<(), Ignored> {
+        let Ticket { proxy, epoch, .. } = misconduct.proven(cluster).ok_or(Ignored::Signature)?;
+        require(epoch == self.roster.epoch && !self.blacklist.has(proxy), Ignored::Moot)?;
+        self.blacklist.0.retain(|listed, _| cluster.proxy(*listed).is_some());
+        self.blacklist.0.insert(proxy, (epoch, BTreeSet::new()));
+        self.roster.renew(cluster, &[]);
+        self.tidy(cluster, epoch);
         Ok(())
     }
 

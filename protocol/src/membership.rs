@@ -25,6 +25,9 @@ impl Signable for Consent {
     const KIND: &'static str = "consent";
 }
 
+/// The name under which [`Profile::server`] has the version of PostgreSQL.
+pub const MAJOR_VERSION: &str = "major version";
+
 /// What a replica goes by. It says so on each link, and again when that changes.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Profile {

@@ -6,9 +6,10 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 
 use crate::{
-    Batch, Begin, Clock, Consent, Context, Digest, Epoch, Outcome, Position, Profile, Record,
-    ReplicaId, Roster, SessionId, Signed, Statement, Step, Survey, Surveyed, Ticket, TransactionId,
-    Vote,
+    Batch, Begin, Blacklist, Clock, Commitment, Consent, Context, Digest, Epoch, Layout, Link,
+    Outcome, Position, Profile, Proof, Question, Readmission, Record, ReplicaId, Root, Roster,
+    Seal, SessionId, Signed, Statement, Step, Survey, Surveyed, Testimony, Ticket, Transaction,
+    TransactionId, Vote,
 };
 
 /// Long replies, COPY data and blobs cross a link in pieces of about this size.
@@ -101,6 +102,32 @@ pub enum Request {
     Probe,
     /// From an operator, with a replica's key: have this ordered.
     Consent(Signed<Consent>),
+    /// The same, for a proxy that is blacklisted.
+    Readmit(Signed<Readmission>),
+    /// Asks for a [`Commitment`] to a committed ticket's transaction.
+    Receipt(Ticket),
+    /// Asks for as many of these links as it has in a row, under its seal.
+    Links {
+        first: Position,
+        count: u64,
+    },
+    Layout {
+        database: String,
+        table: String,
+    },
+    /// Runs a read in a snapshot that is pinned, and signs the digest of its answer.
+    Testify {
+        context: Context,
+        position: Position,
+        clock: Option<Clock>,
+        statement: Statement,
+    },
+    Prove(Question),
+    /// From a replica: sign the root of this database's tree at this position.
+    Vouch {
+        database: String,
+        position: Position,
+    },
 }
 
 pub const CHANNELS_MAX: usize = 1024;
@@ -165,6 +192,9 @@ pub struct View {
     pub horizon: u64,
     /// It collects write sets to apply later, and a read would make it apply them now.
     pub spared: bool,
+    /// Some table has opted in to reads with a proof.
+    pub proves: bool,
+    pub blacklist: Blacklist,
 }
 
 /// The end of a statement's reply.
@@ -202,4 +232,13 @@ pub enum Reply {
     Listening,
     Notified(Notified),
     Surveyed(Surveyed),
+    Commitment(Signed<Commitment>, Option<Arc<Transaction>>),
+    Links(Vec<Link>, Signed<Seal>),
+    /// `None` if there is no such table.
+    Layout(Option<Layout>),
+    Testimony(Signed<Testimony>),
+    Proof(Proof),
+    Root(Signed<Root>),
+    /// Before an outcome: these replicas differed from the coordinator, and the vote was split.
+    Dissent(Vec<ReplicaId>),
 }

@@ -202,7 +202,7 @@ impl Record {
     }
 
     /// A step after the seal could write something that the write set does not show.
-    fn is_well_formed(&self) -> bool {
+    pub fn is_well_formed(&self) -> bool {
         self.steps.iter().rev().skip(1).all(|(step, _)| *step != Step::Seal)
             && self.steps.iter().any(|(_, expect)| *expect != Expect::Skip)
     }

@@ -94,7 +94,7 @@ impl Roster {
             return;
         }
         self.suspects.push(replica);
-        if self.suspects.len() > cluster.faults() {
+        if self.suspects.len() > cluster.liars_max() {
             self.suspects.remove(0);
         }
         self.revision += 1;
@@ -137,7 +137,8 @@ impl Roster {
     fn rotate(&mut self, cluster: &Cluster) {
         let after = cluster.replica_ids().filter(|id| *id > self.coordinator);
         let next = after.chain(cluster.replica_ids()).find(|id| !self.doubts(*id));
-        self.coordinator = next.unwrap_or_default();
+        // Where both replicas are needed, the first is the primary for good.
+        self.coordinator = next.filter(|_| !cluster.only_detects()).unwrap_or_default();
         self.epoch = Epoch(self.epoch.0 + 1);
     }
 }

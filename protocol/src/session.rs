@@ -7,6 +7,7 @@ use crate::{Context, Isolation, Setting};
 const SESSION: &str = "pgbft session";
 const DEFINED: &str = "pgbft defined";
 const COMPLETE: &str = "pgbft complete";
+const MIXED: &str = "pgbft mixed";
 
 /// Why a replica cannot serve a session: it has lost the connection that it kept for it.
 pub const SESSION_LOST: &str = "it has lost the session's temporary objects or advisory locks";
@@ -31,7 +32,7 @@ pub struct Session {
 impl Setting {
     /// Whether it is no setting of PostgreSQL's, and so not one that a client may make.
     pub fn is_reserved(&self) -> bool {
-        [SESSION, DEFINED, COMPLETE].contains(&&*self.name)
+        [SESSION, DEFINED, COMPLETE, MIXED].contains(&&*self.name)
     }
 
     /// Whether PostgreSQL defines it on first use, for as long as the connection lasts.
@@ -75,6 +76,17 @@ impl Context {
     #[must_use]
     pub fn with_complete(mut self, complete: bool) -> Self {
         self.reserve(COMPLETE, complete.then(String::new));
+        self
+    }
+
+    /// Whether only what all versions of PostgreSQL have in common is compared.
+    pub fn is_mixed(&self) -> bool {
+        self.reserved(MIXED).is_some()
+    }
+
+    #[must_use]
+    pub fn with_mixed(mut self, mixed: bool) -> Self {
+        self.reserve(MIXED, mixed.then(String::new));
         self
     }
 

@@ -1,5 +1,7 @@
 //! What the proxy itself tells clients. Where PostgreSQL has an error for the case, it is that one.
 
+use std::collections::BTreeSet;
+
 use pgbft_frames::{Malformed, Report};
 use pgbft_protocol::{Failure, TEMPORARY_TABLES};
 
@@ -171,12 +173,45 @@ pub fn different_answers() -> Report {
         .hint("Give ORDER BY to aggregates and to subqueries with LIMIT, and leave out facts about the server.")
 }
 
+/// `evidence` says what became of that.
+pub fn disputed(table: Option<&str>, evidence: &str) -> Report {
+    let subject = table.map(|table| format!(" on {}", ascii(table))).unwrap_or_default();
+    Report::error(DISPUTED, format!("the two replicas disagree{subject}"))
+        .detail(format!("One of them is wrong, or the statement depends on the server. Nothing was committed. {evidence}"))
+        .hint("Discard what the transaction returned. \"pgbft audit\" tells which replica departs from the signed history.")
+}
+
+pub const DISPUTED: &str = "XXB01";
+
+pub fn versions_differ(one: &BTreeSet<u32>, other: &BTreeSet<u32>) -> Report {
+    let list = |all: &BTreeSet<u32>| Vec::from_iter(all.iter().map(u32::to_string)).join(" or ");
+    let (older, newer) = (list(one.min(other)), list(one.max(other)));
+    Report::error("0A000", format!("PostgreSQL {older} and {newer} give different results"))
+        .detail("The replicas run both. Nothing was committed.")
+        .hint("Use what all of their versions do alike, or finish the upgrade.")
+}
+
+pub fn no_receipt() -> Report {
+    Report::error("55000", "this session has not committed a write yet")
+        .hint("Ask for the receipt after COMMIT, on the same connection.")
+}
+
+pub fn snapshot_lost() -> Report {
+    conflict("A row that it read with a proof has changed, and that state is no longer kept.")
+}
+
+fn conflict(detail: &str) -> Report {
+    Report::error("40001", "could not serialize access due to concurrent update")
+        .detail(format!("{detail} Nothing was committed."))
+        .hint("The transaction might succeed if retried.")
+}
+
+/// Replicas name a table in UTF-8, which the client may not read.
+fn ascii(table: &str) -> String {
+    table.chars().map(|c| if c.is_ascii() { c } else { '?' }).collect()
+}
+
 pub fn rejected(failure: &Failure) -> Report {
-    let conflict = |detail: &str| {
-        Report::error("40001", "could not serialize access due to concurrent update")
-            .detail(format!("{detail} Nothing was committed."))
-            .hint("The transaction might succeed if retried.")
-    };
     match failure {
         Failure::Nondeterministic { table: Some(table) } if table == TEMPORARY_TABLES => {
             unsupported(
@@ -186,11 +221,9 @@ pub fn rejected(failure: &Failure) -> Report {
         }
         Failure::Nondeterministic { table: Some(table) }
         | Failure::Unconfirmed { table: Some(table) } => {
-            // Replicas name the table in UTF-8, which the client may not read.
-            let ascii: String = table.chars().map(|c| if c.is_ascii() { c } else { '?' }).collect();
             let code =
                 if matches!(failure, Failure::Nondeterministic { .. }) { "0A000" } else { "40001" };
-            Report::error(code, format!("replicas wrote different rows to {ascii}"))
+            Report::error(code, format!("replicas wrote different rows to {}", ascii(table)))
                 .detail("The transaction stores a value that differs between servers. Nothing was committed.")
                 .hint("Read the value first, and pass it as a parameter. If it depends on the order of rows, CLUSTER the table first.")
         }

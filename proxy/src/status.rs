@@ -2,7 +2,7 @@
 
 use std::{fmt, time::Duration};
 
-use pgbft_protocol::{Epoch, Position, ReplicaId, Request};
+use pgbft_protocol::{Epoch, FaultProfile, Position, PublicKey, ReplicaId, Request};
 use serde::Serialize;
 
 use crate::cluster::Replicas;
@@ -17,6 +17,9 @@ pub struct Status {
     pub epoch: Option<Epoch>,
     pub coordinator: Option<ReplicaId>,
     pub replicas: Vec<ReplicaStatus>,
+    pub profile: FaultProfile,
+    /// The keys of the proxies that are.
+    pub blacklisted: Vec<PublicKey>,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -99,5 +102,7 @@ pub(crate) fn last_heard(replicas: &Replicas) -> Status {
         epoch: roster.as_ref().map(|roster| roster.epoch),
         coordinator: roster.as_ref().map(|roster| roster.coordinator),
         replicas: replicas.cluster.replica_ids().zip(views).map(status).collect(),
+        profile: replicas.cluster.profile,
+        blacklisted: replicas.blacklisted(),
     }
 }

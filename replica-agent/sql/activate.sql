@@ -11,8 +11,10 @@ GRANT EXECUTE ON FUNCTION
   pg_bft.sealed_changes, pg_bft.mark, pg_bft.user_reads, pg_bft.check_snapshot, pg_bft.feed,
   pg_bft.offer, pg_bft.converge, pg_bft.opaque_types, pg_bft.next_turn, pg_bft.define,
   pg_bft.take_trail, pg_bft.follow_trail, pg_bft.open_read, pg_bft.sealed_images,
+  pg_bft.note_mixed, pg_bft.progress, pg_bft.replaced_rows,
   -- The proxy writes these into statements.
   pg_bft.is_replaying, pg_bft.report_rows, pg_bft.reported_rows, pg_bft.agreed_state,
+  pg_bft.lookup_plan, pg_bft.is_proven, pg_bft.key_places,
   -- Functions that run as the client call these.
   pg_bft.begin_seal, pg_bft.finish_seal, pg_bft.forget_changes, pg_bft.trail_of, pg_bft.fail,
   pg_bft.state, pg_bft.in_mode, pg_bft.hex, pg_bft.clock, pg_bft.random_block, pg_bft.uuid_from,
@@ -56,4 +58,13 @@ BEGIN
       'ALTER EXTENSION plpgsql ADD EVENT TRIGGER pg_bft_%1$s;'
       'ALTER EVENT TRIGGER pg_bft_%1$s ENABLE ALWAYS', name, event, handler);
   END LOOP;
+END $$;
+
+-- A ledger is serializable by default. Users can change that like any default.
+DO $$ BEGIN
+  IF pg_bft.keeps_ledger() AND NOT EXISTS (SELECT FROM pg_db_role_setting, unnest(setconfig) setting
+    WHERE (setdatabase, setrole) = (0, 0) AND setting ^@ 'default_transaction_isolation=')
+  THEN
+    ALTER ROLE ALL SET default_transaction_isolation = serializable;
+  END IF;
 END $$;

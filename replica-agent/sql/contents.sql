@@ -50,6 +50,17 @@ BEGIN
   END IF;
 END $$;
 
+-- A ledger also carries each table that is renamed or changes its shape, so that its history always
+-- adds up to its rows. The memo's key `ledger` holds these from before the first such command.
+CREATE OR REPLACE FUNCTION pg_bft.ledger_shapes() RETURNS jsonb LANGUAGE plpgsql
+SET search_path = pg_catalog, pg_temp SET quote_all_identifiers = off SET jit = off AS $$
+BEGIN
+  RETURN (
+    SELECT coalesce(jsonb_object_agg(oid, oid::regclass || pg_bft.shape(oid)), '{}') FROM pg_class
+    WHERE relkind IN ('r', 'm') AND relpersistence <> 't' AND oid >= 16384
+      AND relnamespace <> 'pg_bft'::regnamespace);
+END $$;
+
 -- The images of a relation's rows, or of those that this transaction wrote.
 CREATE OR REPLACE FUNCTION pg_bft.contents(target regclass, only_own bool) RETURNS SETOF text
 LANGUAGE plpgsql
@@ -78,6 +89,10 @@ BEGIN
     PERFORM pg_bft.check_shapes();
   END IF;
   whole := created || ARRAY(SELECT relation FROM pg_bft.own_changes WHERE kind = 'C');
+  IF pg_bft.memo() ? 'ledger' THEN
+    whole := whole || ARRAY(SELECT key::oid FROM (SELECT * FROM jsonb_each(pg_bft.ledger_shapes())
+      EXCEPT SELECT * FROM jsonb_each(pg_bft.memo() -> 'ledger')) changed);
+  END IF;
   DELETE FROM pg_bft.own_changes WHERE kind NOT IN ('D', 'O')
     AND (relation = ANY (whole) OR NOT EXISTS (SELECT FROM pg_class WHERE oid = relation));
   FOR source IN

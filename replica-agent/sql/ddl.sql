@@ -13,6 +13,9 @@ BEGIN
     PERFORM pg_bft.unsupported('subscriptions', 'Send the changes through the proxy.');
   ELSIF TG_TAG ~ '^(ALTER |DROP |CREATE VIEW)' THEN
     PERFORM pg_bft.check_shapes();
+    IF pg_bft.keeps_ledger() AND NOT pg_bft.memo() ? 'ledger' THEN
+      PERFORM pg_bft.remember(jsonb_build_object('ledger', pg_bft.ledger_shapes()));
+    END IF;
   END IF;
 END $$;
 
@@ -42,6 +45,8 @@ BEGIN
       relations := relations || (SELECT tgrelid FROM pg_trigger WHERE oid = command.objid);
     END IF;
     CONTINUE WHEN NOT recording OR command.objid = ANY (temporary);
+    -- Each version of PostgreSQL has its own version of an extension.
+    CONTINUE WHEN command.in_extension AND pg_bft.memo() ? 'mixed';
     INSERT INTO pg_bft.changes (kind, name, after) VALUES ('D',
       CASE WHEN command.classid = 'pg_class'::regclass THEN command.object_identity ELSE '' END,
       concat_ws(' ', command.command_tag, command.object_identity));

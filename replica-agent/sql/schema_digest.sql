@@ -96,6 +96,11 @@ WHERE c.relnamespace = 'pg_catalog'::regnamespace AND c.relkind = 'r'
     'collversion', 'datcollversion', 'dathasloginevt', 'typdefault')
 GROUP BY c.oid, c.relname, s.extra, s.condition;
 
+-- The column that names the object that a catalog's row is, or is a part of.
+CREATE OR REPLACE FUNCTION pg_bft.object_column(catalog regclass) RETURNS name LANGUAGE sql STABLE
+RETURN (SELECT attname FROM pg_attribute WHERE attrelid = catalog
+  AND attnum = CASE WHEN catalog = ANY ('{pg_depend,pg_enum}'::regclass[]) THEN 2 ELSE 1 END);
+
 -- Whether a catalog may have changed in a way that fires no event trigger. The counters can still
 -- hold an earlier transaction's writes, so true only means that it is worth looking.
 CREATE OR REPLACE FUNCTION pg_bft.catalogs_touched() RETURNS bool LANGUAGE plpgsql AS $$
@@ -142,6 +147,7 @@ DECLARE
   ran_ddl bool;
   shared_deleted bool := pg_bft.shared_deletes() <> pg_bft.state(6)::int8;
   temporary oid[] := pg_bft.temporary_objects();
+  mixed bool := pg_bft.memo() ? 'mixed';
   source record;
 BEGIN
   -- Clears the counters once this transaction ends, so that the next need not come here.
@@ -167,14 +173,17 @@ BEGIN
   END IF;
   ran_ddl := EXISTS (SELECT FROM pg_bft.own_changes WHERE kind = 'D');
 
+  IF mixed THEN
+    temporary := temporary || pg_bft.extension_parts();
+  END IF;
   FOR source IN
     -- A deleted row cannot be seen, so after a deletion all that remains is digested.
-    SELECT *, shared_deleted AND catalog = ANY ('{pg_authid,pg_auth_members,pg_db_role_setting,
-      pg_shdescription,pg_parameter_acl}'::regclass[]) AS whole,
-      -- The column that names the object that a row is, or is a part of.
-      (SELECT attname FROM pg_attribute WHERE attrelid = catalog AND attnum = CASE
-        WHEN catalog = ANY ('{pg_depend,pg_enum}'::regclass[]) THEN 2 ELSE 1 END) AS object
-    FROM pg_bft.catalogs
+    SELECT catalog, relation, condition, pg_bft.object_column(catalog) AS object,
+      shared_deleted AND catalog = ANY ('{pg_authid,pg_auth_members,pg_db_role_setting,
+        pg_shdescription,pg_parameter_acl}'::regclass[]) AS whole,
+      CASE WHEN mixed THEN format(o.columns, 'pg_bft.unqualified') ELSE c.columns END AS columns,
+      CASE WHEN mixed THEN o.common ELSE 'true' END AS common
+    FROM pg_bft.catalogs c JOIN pg_bft.outlines o USING (catalog)
   LOOP
     CONTINUE WHEN NOT source.whole AND source.catalog <> 'pg_class'::regclass
       AND pg_stat_get_xact_tuples_inserted(source.catalog) = 0
@@ -184,9 +193,9 @@ BEGIN
       SELECT 'D', coalesce(pg_bft.object_name('pg_class', relation), ''),
         %1$L || ' ' || encode(sha256(string_agg(hash, '' ORDER BY hash)), 'hex')
       FROM (SELECT %2$s, sha256(convert_to(textin(record_out(ROW(%3$s))), 'UTF8'))
-        FROM %1$s c WHERE (%4$s) AND c.%5$I::oid <> ALL ($2)) hashes(relation, hash)
+        FROM %1$s c WHERE (%4$s) AND (%6$s) AND c.%5$I::oid <> ALL ($2)) hashes(relation, hash)
       GROUP BY relation$sql$, source.catalog, source.relation, source.columns,
-      CASE WHEN source.whole THEN 'true' ELSE source.condition END, source.object)
+      CASE WHEN source.whole THEN 'true' ELSE source.condition END, source.object, source.common)
     USING ran_ddl, temporary;
   END LOOP;
 END $$;

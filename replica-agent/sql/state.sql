@@ -16,7 +16,7 @@
 
 CREATE SCHEMA IF NOT EXISTS pg_bft;
 
-CREATE OR REPLACE FUNCTION pg_bft.format() RETURNS int4 LANGUAGE sql IMMUTABLE RETURN 4;
+CREATE OR REPLACE FUNCTION pg_bft.format() RETURNS int4 LANGUAGE sql IMMUTABLE RETURN 5;
 
 -- For the kinds of object that have neither OR REPLACE nor IF NOT EXISTS.
 CREATE OR REPLACE PROCEDURE pg_bft.once(definition text) LANGUAGE plpgsql AS $$
@@ -30,6 +30,12 @@ DO $$ BEGIN
   EXECUTE format(
     'CREATE OR REPLACE FUNCTION pg_bft.key_hash() RETURNS bytea LANGUAGE sql IMMUTABLE RETURN %L::bytea',
     decode(current_setting('pgbft.key_hash'), 'hex'));
+END $$;
+
+-- Whether the history must always add up to each table's rows: see contents.sql.
+DO $$ BEGIN
+  EXECUTE format('CREATE OR REPLACE FUNCTION pg_bft.keeps_ledger() RETURNS bool LANGUAGE sql '
+    'IMMUTABLE RETURN %s', (current_setting('pgbft.ledger', true) = 'true' IS TRUE)::text);
 END $$;
 
 -- Renames a built-in function to pg_bft.real_NAME, so that a replacement can take its name.

@@ -25,11 +25,13 @@ use crate::{
     database::Database,
     facts::Facts,
     healing::{Adrift, Audited},
+    limits::Slots,
     listeners::Listeners,
     log::{Deliveries, Log},
     monitor::Monitor,
     motions::Motions,
     pins::Pins,
+    proofs::Proofs,
     queue::Queue,
     responder::Proxies,
     site::Site,
@@ -99,6 +101,8 @@ pub struct Agent {
     pub demand: Demand,
     pub surveys: Surveys,
     pub audited: Audited,
+    pub slots: Slots,
+    pub proofs: Proofs,
     horizon: Mutex<Milestone>,
     failure: watch::Sender<Option<String>>,
     pub log: Log,
@@ -118,6 +122,7 @@ impl Agent {
     ) -> anyhow::Result<(Arc<Self>, Deliveries)> {
         let config = &site.config;
         let history = checkpoint.history.clone();
+        let history_position = history.head().position;
         database.transaction_bytes_max.store(cluster.transaction_bytes_max, Ordering::Relaxed);
         let endpoint = Endpoint::new(cluster.clone(), &config.key)?;
         let batches = Batches::open(&config.directory.join("batches"))?;
@@ -157,6 +162,8 @@ impl Agent {
             demand: Demand::default(),
             surveys: Surveys::default(),
             audited: Audited::default(),
+            slots: Slots::default(),
+            proofs: Proofs::new(history_position.max(mark.position)),
             horizon: Mutex::new(horizon),
             failure: watch::Sender::new(None),
             log,
@@ -215,6 +222,12 @@ impl Agent {
         *self.horizon.lock()
     }
 
+    /// The history up to this position may be freed. Where faults are only detected, none is: only
+    /// all of it can tell which replica is right.
+    pub fn history_horizon(&self) -> Position {
+        if self.cluster().only_detects() { Position(0) } else { self.horizon().position }
+    }
+
     /// A checkpoint at or after `horizon` must be on disk.
     pub fn set_horizon(&self, horizon: Milestone) {
         *self.horizon.lock() = horizon;
@@ -229,7 +242,7 @@ impl Agent {
         let (own, given) = (self.cluster(), &self.site.config.cluster);
         let is_outdated = self.is_catching_up() && given.revision > own.revision;
         let unheard = if is_outdated { own.rekeyed_in(given).len() } else { 0 };
-        match beyond == 0 || beyond + unheard < own.witnesses() {
+        match !self.log.has_gap() && (beyond == 0 || beyond + unheard < own.witnesses()) {
             true => Ok(()),
             false => Err(Adrift("the others no longer keep the log that it lacks".into())),
         }
@@ -302,6 +315,8 @@ impl Agent {
             dropped_messages,
             horizon,
             spared: self.demand.is_putting_off(),
+            proves: self.proofs.is_wanted(),
+            blacklist: self.history.lock().blacklist().clone(),
         }
     }
 }

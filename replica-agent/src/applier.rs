@@ -7,7 +7,6 @@ use std::{
     time::Duration,
 };
 
-use anyhow::Context;
 use bytes::Bytes;
 use pgbft_protocol::{
     Batch, Begin, Certificate, Cluster, Digest, LogEntry, Outcome, Ticket, Transaction,
@@ -20,7 +19,7 @@ use crate::{
     backlog::{self, Backlog},
     checkpoints::Checkpoints,
     commit::{apply_together, commit},
-    evidence, fetch,
+    evidence, fetch, ledger,
     listeners::Receivers,
     log::{self, Deliveries},
     members::{self, Changed},
@@ -169,7 +168,8 @@ impl<'a> Applier<'a> {
             agent.history.lock().deliver(&agent.cluster(), &entry).map(|()| entry)
         });
         for replica in fenced().into_iter().filter(|replica| !fenced_before.contains(replica)) {
-            evidence::keep(agent, replica, bytes).await.context("cannot keep evidence")?;
+            tracing::error!(%replica, "a replica is fenced");
+            evidence::keep(agent, &format!("replica-{replica}"), bytes).await?;
         }
         let pins = matches!(delivered, Ok(LogEntry::Begin(_)));
         if self.backlog.is_some() && pins {
@@ -179,19 +179,29 @@ impl<'a> Applier<'a> {
         match delivered {
             Ok(LogEntry::Certificate(certificate)) => {
                 agent.monitor().note_batch(agent, &certificate.value);
+                ledger::note(agent, &certificate.value);
+                evidence::note_splits(agent, &certificate.value, bytes).await?;
                 let _timer = agent.monitor().time(Phase::Apply);
                 self.apply(&certificate.value).await?;
                 self.decided
                     .extend(certificate.value.header.entries.iter().map(|entry| entry.ticket));
             }
             Ok(LogEntry::Abort(ticket)) => self.decided.push(ticket.value),
-            Ok(LogEntry::Motion(_)) => {}
+            Ok(LogEntry::Motion(_) | LogEntry::Readmission(_)) => {}
+            Ok(LogEntry::Misconduct(_)) => {
+                tracing::error!("a proxy broke the protocol, and is blacklisted");
+                evidence::keep(agent, "proxy", bytes).await?;
+            }
             Ok(LogEntry::Consent(_)) => agent.note_consent(),
             Ok(LogEntry::Survey(secret)) => agent.surveys.deliver(secret),
             Ok(LogEntry::Evidence(evidence)) => {
                 agent.monitor().note_audit();
                 let now = std::time::Instant::now();
-                agent.audited.0.lock().extend(evidence.0.iter().map(|it| (it.value.replica, now)));
+                agent
+                    .audited
+                    .judged
+                    .lock()
+                    .extend(evidence.0.iter().map(|it| (it.value.replica, now)));
             }
             Ok(LogEntry::Begin(begin)) if begin == self.barrier => {
                 tracing::info!(position = %agent.position(), "caught up with the log");
@@ -259,6 +269,7 @@ impl<'a> Applier<'a> {
         agent.touched.fetch_max(backlog.mark.position.0, Ordering::Relaxed);
         let work = Box::pin(commit(agent, &transactions, None, backlog.mark, &priority));
         priority.escort(&agent.database, work).await?;
+        transactions.iter().zip(backlog.marks).for_each(|(it, mark)| agent.proofs.feed(it, mark));
         transactions.first().inspect(|first| agent.database.note_written(first.database()));
         self.mark = backlog.mark;
         Ok(())
@@ -373,6 +384,7 @@ impl<'a> Applier<'a> {
                 let (database, id) = (first.database(), first.record.value.ticket.id);
                 self.receivers.tune(agent, database).await;
                 commit(agent, &group, held, mark, &priority).await?;
+                group.iter().for_each(|transaction| agent.proofs.feed(transaction, mark));
                 self.receivers.relay(agent, database, position, id).await;
                 if first.write_set.schema {
                     agent.database.pool.note_schema_change();

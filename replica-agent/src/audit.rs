@@ -9,6 +9,7 @@ use pgbft_protocol::{
 use tokio::time::{sleep, timeout};
 
 use crate::{
+    ledger,
     store::blocking,
     survey::{Definitions, Inquiry, lines},
 };
@@ -49,6 +50,8 @@ pub struct Difference {
     pub name: Option<String>,
     /// What is wrong, where the two samples do not say it.
     pub note: Option<&'static str>,
+    /// The signed history shows that the other replica is right.
+    pub departs_from_history: bool,
     /// What the others have and it lacks.
     pub missing: Sample,
     pub extra: Sample,
@@ -99,6 +102,11 @@ pub async fn audit(
         inquiry.tell_all(Survey::Judge(inquiry.evidence.clone()));
         wait_for(&inquiry, cluster, &judgement).await;
     }
+    if inquiry.cluster.only_detects()
+        && let Err(error) = Box::pin(ledger::arbitrate(&mut inquiry)).await
+    {
+        tracing::warn!("cannot consult the history: {error:#}");
+    }
     let position = inquiry.inventories.values().next().map(|one| one.history.head().position);
     let excuses = std::mem::take(&mut inquiry.excuses).into_iter();
     let mut replicas: BTreeMap<_, _> =
@@ -136,6 +144,7 @@ async fn differences(inquiry: &mut Inquiry, replica: ReplicaId, detailed: bool) 
             kind,
             name,
             note,
+            departs_from_history: false,
             missing: Sample::default(),
             extra: Sample::default(),
         }
@@ -158,8 +167,12 @@ async fn differences(inquiry: &mut Inquiry, replica: ReplicaId, detailed: bool) 
             Part::Rows { table, .. } => ("table", Some(table)),
         };
         let mut one = difference(part.database(), kind, name, None);
+        one.departs_from_history = inquiry.settled.contains_key(&part);
         one.note = match (ours, agreed) {
             _ if agreed == Some(ours.map(|it| it.essence)) => continue,
+            (_, None) if inquiry.cluster.only_detects() => {
+                Some("the two replicas differ on it, and the history does not tell which is right")
+            }
             (_, None) => Some("no majority of the replicas agrees on it"),
             (None, _) => Some("it is missing"),
             (_, Some(None)) => Some("the others do not have it"),

@@ -39,6 +39,7 @@ pub fn admits(batch: &Batch) -> bool {
 /// All in one database.
 pub struct Backlog {
     pub transactions: Vec<Arc<Transaction>>,
+    pub marks: Vec<Mark>,
     /// That of the last.
     pub mark: Mark,
     pub due: Instant,
@@ -49,7 +50,8 @@ pub struct Backlog {
 impl Backlog {
     pub fn new() -> Self {
         let started = Instant::now();
-        Self { transactions: Vec::new(), mark: Mark::default(), due: started, started, bytes: 0 }
+        let (transactions, marks, mark) = Default::default();
+        Self { transactions, marks, mark, due: started, started, bytes: 0 }
     }
 
     /// Whether it can take a batch that is [admitted](admits).
@@ -64,6 +66,7 @@ impl Backlog {
     pub fn push(&mut self, transaction: &Arc<Transaction>, mark: Mark) {
         self.bytes += borsh::object_length(transaction).unwrap_or(BYTES_MAX);
         self.transactions.push(transaction.clone());
+        self.marks.push(mark);
         (self.mark, self.due) = (mark, (Instant::now() + LULL).min(self.started + AGE_MAX));
     }
 

@@ -78,7 +78,9 @@ impl Checkpoints {
 async fn write(agent: &Agent, checkpoint: Checkpoint) -> anyhow::Result<()> {
     agent.database.sync().await.context("PostgreSQL cannot sync")?;
     let (directory, horizon) = (agent.directory.clone(), checkpoint.retention.horizon);
-    let written = blocking(move || checkpoint.write(&directory)).await;
+    let batches = agent.batches.clone();
+    let written =
+        blocking(move || batches.sync().and_then(|()| checkpoint.write(&directory))).await;
     written.inspect_err(|error| agent.fail_to_store("a checkpoint", error))?;
     agent.set_horizon(horizon);
     Ok(())

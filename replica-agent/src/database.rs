@@ -28,6 +28,17 @@ pub const CONNECTABLE: &str =
 const SYNC: &str =
     "SET LOCAL synchronous_commit = on; SELECT pg_logical_emit_message(true, 'pgbft', '')";
 
+impl Mark {
+    /// Reads the row of `pg_bft.applied()`.
+    pub fn parse(row: &[String]) -> Result<Self, Broken> {
+        let parse = || {
+            let position = Position(row.first()?.parse().ok()?);
+            Some(Self { position, index: row.get(1)?.parse().ok()? })
+        };
+        parse().ok_or(Broken::Other("the last mark cannot be read"))
+    }
+}
+
 pub struct Database {
     pub pool: Arc<Pool>,
     /// Lets the agent, and no client, call the functions in `pg_bft`.
@@ -99,14 +110,7 @@ impl Database {
     }
 
     pub async fn last_mark_in(&self, database: &str) -> Result<Mark, Broken> {
-        let row = self.query(database, "SELECT * FROM pg_bft.applied()").await?.concat();
-        let parse = || {
-            Some(Mark {
-                position: Position(row.first()?.parse().ok()?),
-                index: row.get(1)?.parse().ok()?,
-            })
-        };
-        parse().ok_or(Broken::Other("the last mark cannot be read"))
+        Mark::parse(&self.query(database, "SELECT * FROM pg_bft.applied()").await?.concat())
     }
 
     /// Returns once every commit so far is on disk.

@@ -1,9 +1,10 @@
-//! Keeps the log entry that got a replica fenced, since the log itself is trimmed.
+//! Keeps the log entries that show a fault, since the log itself is trimmed.
 
-use std::{io, sync::atomic::Ordering};
+use std::sync::atomic::Ordering;
 
+use anyhow::Context;
 use pgbft_frames::Spool;
-use pgbft_protocol::ReplicaId;
+use pgbft_protocol::{Certificate, Decision, Reply, Tally};
 
 use crate::{
     agent::Agent,
@@ -12,15 +13,42 @@ use crate::{
 
 const FILES_KEPT: usize = 256;
 
-pub async fn keep(agent: &Agent, replica: ReplicaId, entry: &[u8]) -> io::Result<()> {
+pub async fn keep(agent: &Agent, subject: &str, entry: &[u8]) -> anyhow::Result<()> {
     let (directory, entry) = (agent.directory.join("evidence"), entry.to_vec());
-    let path =
-        directory.join(format!("{:016}-replica-{replica}", agent.height.load(Ordering::Relaxed)));
-    tracing::error!(%replica, evidence = %path.display(), "a replica is fenced");
-    blocking(move || {
+    let path = directory.join(format!("{:016}-{subject}", agent.height.load(Ordering::Relaxed)));
+    tracing::error!(evidence = %path.display(), "keeping the evidence");
+    let kept = blocking(move || {
         std::fs::create_dir_all(&directory)?;
         write_durably(&path, Spool::Memory(entry.into()))?;
         keep_newest(&directory, FILES_KEPT)
-    })
-    .await
+    });
+    kept.await.context("cannot keep evidence")
+}
+
+/// Tells proxies of the records on which no side was outvoted, where there is more to say of that:
+/// the versions of PostgreSQL may differ, or one of two replicas is wrong. `entry` is the log's.
+pub async fn note_splits(
+    agent: &Agent,
+    certificate: &Certificate,
+    entry: &[u8],
+) -> anyhow::Result<()> {
+    let (cluster, mut disputed) = (agent.cluster(), false);
+    if !cluster.only_detects() && !cluster.mixed_versions {
+        return Ok(());
+    }
+    for (index, one) in certificate.header.entries.iter().enumerate() {
+        let tally = Tally::new(&cluster, &certificate.votes, index);
+        if certificate.decisions[index] == Decision::Reject && tally.is_split() {
+            disputed |= one.on_parent && cluster.only_detects();
+            if let Some(responder) = agent.proxies.responder(&one.ticket) {
+                responder.post(Reply::Dissent(tally.dissenters().collect()));
+            }
+        }
+    }
+    if disputed {
+        tracing::error!(position = %certificate.header.position(), "the two replicas disagree");
+        agent.audited.note_dispute();
+        keep(agent, "dispute", entry).await?;
+    }
+    Ok(())
 }

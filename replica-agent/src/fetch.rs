@@ -1,10 +1,11 @@
 //! Getting batches and blobs from peers. Nothing is believed but by its digest.
 
-use std::{sync::Arc, time::Duration};
+use std::{io, path::Path, sync::Arc, time::Duration};
 
 use anyhow::Context;
-use pgbft_frames::SpoolWriter;
+use pgbft_frames::{Spool, SpoolWriter};
 use pgbft_protocol::{Batch, Blob, CHUNK_BYTES, Digest, Position, ReplicaId, Reply, Request};
+use pgbft_transport::Links;
 use tokio::time::{sleep, timeout};
 
 use crate::{agent::Agent, healing::Adrift};
@@ -31,7 +32,7 @@ pub async fn certified(
     let batch = loop {
         for peer in peers() {
             if batch.is_none() {
-                batch = batch_from(agent, peer, position, digest).await;
+                batch = batch_from(&agent.peers, peer, position, digest).await;
             }
         }
         match batch {
@@ -61,19 +62,19 @@ async fn pause(agent: &Agent) -> Result<(), Adrift> {
     agent.check_horizons()
 }
 
-async fn ask(agent: &Agent, peer: ReplicaId, request: &Request) -> Option<Reply> {
-    let mut call = agent.peers.call();
+async fn ask(links: &Links, peer: ReplicaId, request: &Request) -> Option<Reply> {
+    let mut call = links.call();
     call.post(peer, request);
     timeout(REPLY_WAIT_MAX, call.next_from(peer)).await.ok()
 }
 
-async fn batch_from(
-    agent: &Agent,
+pub async fn batch_from(
+    links: &Links,
     peer: ReplicaId,
     position: Position,
     digest: Digest,
 ) -> Option<Arc<Batch>> {
-    match ask(agent, peer, &Request::FetchBatch { position, digest }).await? {
+    match ask(links, peer, &Request::FetchBatch { position, digest }).await? {
         Reply::Batch(batch) if batch.header.digest() == digest && batch.is_well_formed() => {
             Some(batch)
         }
@@ -81,29 +82,34 @@ async fn batch_from(
     }
 }
 
+/// What `peer` says is the content of a stored blob; `None` if it does not send all of it.
+pub async fn download(
+    links: &Links,
+    peer: ReplicaId,
+    (digest, bytes): (Digest, u64),
+    spool_directory: Arc<Path>,
+) -> io::Result<Option<Spool>> {
+    let mut content = SpoolWriter::new(spool_directory);
+    while content.bytes() < bytes {
+        let wanted = (bytes - content.bytes()).min(CHUNK_BYTES as u64);
+        match ask(links, peer, &Request::FetchBlob { digest, offset: content.bytes() }).await {
+            Some(Reply::Chunk(chunk)) if chunk.len() as u64 == wanted => content.write(&chunk)?,
+            _ => return Ok(None),
+        }
+    }
+    content.finish().map(Some)
+}
+
 /// Returns whether `blob` is now stored here, durably.
 pub async fn blob_from(agent: &Agent, peer: ReplicaId, blob: &Blob, bytes_max: u64) -> bool {
     let Blob::Stored { digest, bytes } = *blob else { return true };
-    let unstored = |error: &std::io::Error| agent.fail_to_store("a blob", error);
-    let download = async {
-        let mut content = SpoolWriter::new(agent.database.spool_directory.clone());
-        while content.bytes() < bytes {
-            let wanted = (bytes - content.bytes()).min(CHUNK_BYTES as u64);
-            match ask(agent, peer, &Request::FetchBlob { digest, offset: content.bytes() }).await? {
-                Reply::Chunk(chunk) if chunk.len() as u64 == wanted => {
-                    content.write(&chunk).inspect_err(unstored).ok()?
-                }
-                _ => return None,
-            }
-        }
-        agent
-            .blobs
-            .put(content.finish().inspect_err(unstored).ok()?)
-            .await
-            .inspect_err(unstored)
-            .ok()
+    let unstored = |error: &io::Error| agent.fail_to_store("a blob", error);
+    let stored = async {
+        let directory = agent.database.spool_directory.clone();
+        let content = download(&agent.peers, peer, (digest, bytes), directory).await;
+        agent.blobs.put(content.inspect_err(unstored).ok()??).await.inspect_err(unstored).ok()
     };
-    agent.blobs.has(blob).await || (bytes <= bytes_max && download.await.as_ref() == Some(blob))
+    agent.blobs.has(blob).await || (bytes <= bytes_max && stored.await.as_ref() == Some(blob))
 }
 
 pub async fn serve_batch(agent: &Agent, position: Position, digest: Digest) -> Reply {

@@ -31,9 +31,19 @@ const REST: Duration = Duration::from_secs(60);
 #[error("{0}")]
 pub struct Adrift(pub String);
 
-/// When evidence about each replica was last delivered.
 #[derive(Default)]
-pub struct Audited(pub Mutex<BTreeMap<ReplicaId, Instant>>);
+pub struct Audited {
+    /// When evidence about each replica was last delivered.
+    pub judged: Mutex<BTreeMap<ReplicaId, Instant>>,
+    /// When two replicas that outvote nobody first disagreed, since this one's last audit.
+    disputed: Mutex<Option<Instant>>,
+}
+
+impl Audited {
+    pub fn note_dispute(&self) {
+        self.disputed.lock().get_or_insert_with(Instant::now);
+    }
+}
 
 pub async fn requested(directory: &std::path::Path) -> Adrift {
     while !repair::is_requested(directory) {
@@ -81,7 +91,7 @@ async fn schedule<T>(agent: &Agent) -> T {
         let (roster, replicas) = (agent.roster(), agent.cluster().replicas.len());
         suspected.retain(|replica, _| roster.suspects.contains(replica));
         let due = |replica: ReplicaId| {
-            let audited = agent.audited.0.lock().get(&replica).copied().unwrap_or(started);
+            let audited = agent.audited.judged.lock().get(&replica).copied().unwrap_or(started);
             let suspect = roster.suspects.contains(&replica);
             match suspect.then(|| *suspected.entry(replica).or_insert_with(Instant::now)) {
                 Some(since) if since > audited => since + SUSPICION_DELAY,
@@ -92,7 +102,10 @@ async fn schedule<T>(agent: &Agent) -> T {
             agent.cluster().replica_ids().filter(|id| *id == agent.me || agent.peers.is_up(*id));
         let rank = (agent.me.index() + replicas - roster.coordinator.index()) % replicas;
         let deference = if agent.surveys.is_auditing() { DEFERENCE_MAX } else { Duration::ZERO };
-        let due = up.map(due).min().unwrap_or(started) + STAGGER * rank as u32 + deference;
+        let disputed = agent.audited.disputed.lock().map(|at| at + SUSPICION_DELAY);
+        let due = up.map(due).chain(disputed).min().unwrap_or(started)
+            + STAGGER * rank as u32
+            + deference;
         if due <= Instant::now() && !agent.is_catching_up() {
             let began = Instant::now();
             audit_and_log(agent).await;
@@ -102,6 +115,7 @@ async fn schedule<T>(agent: &Agent) -> T {
 }
 
 async fn audit_and_log(agent: &Agent) {
+    *agent.audited.disputed.lock() = None;
     let report = match Box::pin(audit(&agent.cluster(), &agent.key, &agent.directory, false)).await
     {
         Ok(report) => report,
@@ -115,6 +129,10 @@ async fn audit_and_log(agent: &Agent) {
                 tracing::warn!(%replica, ?reason, "a replica was not audited")
             }
             Finding::Differs(differences) => {
+                // Two replicas cannot convict one, so it must own up.
+                if *replica == agent.me && differences.iter().any(|one| one.departs_from_history) {
+                    agent.motions.accuse(agent.me);
+                }
                 for one in differences.iter().take(20) {
                     tracing::error!(%replica, database = ?one.database, one.kind, name = ?one.name, "a replica differs");
                 }

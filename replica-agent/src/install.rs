@@ -8,7 +8,7 @@ pub const VACUUM: &str =
     "VACUUM pg_bft.changes, pg_bft.marks, pg_bft.incoming, pg_bft.offered, pg_bft.fed, pg_bft.used";
 
 /// What `pg_bft.format()` returns once the scripts have run. Raise it when a release changes them.
-pub const FORMAT: i32 = 4;
+pub const FORMAT: i32 = 5;
 
 /// Each script uses only what earlier ones define, apart from calls in PL/pgSQL bodies. All can run
 /// over the layer of any earlier format, which is how a database is upgraded.
@@ -22,6 +22,7 @@ const SCRIPTS: &[(&str, &str)] = &[
     ("ddl", include_str!("../sql/ddl.sql")),
     ("contents", include_str!("../sql/contents.sql")),
     ("schema_digest", include_str!("../sql/schema_digest.sql")),
+    ("outline", include_str!("../sql/outline.sql")),
     ("seal", include_str!("../sql/seal.sql")),
     ("sequences", include_str!("../sql/sequences.sql")),
     ("currval", include_str!("../sql/currval.sql")),
@@ -38,6 +39,7 @@ const SCRIPTS: &[(&str, &str)] = &[
     ("mentions", include_str!("../sql/mentions.sql")),
     ("reads", include_str!("../sql/reads.sql")),
     ("audit", include_str!("../sql/audit.sql")),
+    ("keys", include_str!("../sql/keys.sql")),
     ("activate", include_str!("../sql/activate.sql")),
 ];
 

@@ -22,15 +22,19 @@ mod facts;
 mod fetch;
 mod healing;
 mod install;
+pub mod ledger;
 mod likeness;
+mod limits;
 mod listeners;
 mod log;
 mod members;
+mod misconduct;
 mod monitor;
 mod motions;
 mod ordered;
 mod pins;
 mod priority;
+mod proofs;
 mod queue;
 mod reads;
 pub mod repair;
@@ -108,6 +112,8 @@ pub struct Care {
     pub listen: Option<IpAddr>,
     /// Whether it starts even if its server is set up unlike all the others.
     pub allows_server_differences: bool,
+    /// The most memory for the tables that opt in to reads with a proof.
+    pub proof_bytes_max: usize,
     pub monitor: Monitor,
 }
 
@@ -120,6 +126,7 @@ impl Default for Care {
             log_bytes_kept: 128 << 20,
             listen: None,
             allows_server_differences: false,
+            proof_bytes_max: 64 << 20,
             monitor: Monitor::default(),
         }
     }
@@ -150,6 +157,7 @@ pub async fn run_with(
     })?;
     std::fs::create_dir_all(directory)
         .with_context(|| format!("cannot create {}", directory.display()))?;
+    members::check_profile(directory, config.cluster.profile)?;
     let work = async {
         let mut repaired = false;
         loop {
@@ -228,6 +236,7 @@ async fn follow(
         () = batcher::run(agent) => Ok(()),
         () = motions::run(agent) => Ok(()),
         () = upkeep::run(agent) => Ok(()),
+        () = proofs::run(agent) => Ok(()),
         reason = healing::run(agent, repaired) => Err(reason.into()),
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{bail, ensure};
-use pgbft_protocol::{Cluster, Profile, ReplicaId};
+use pgbft_protocol::{Cluster, MAJOR_VERSION, Profile, ReplicaId};
 use pgbft_transport::Profiles;
 
 use crate::{POSTGRES_SETTINGS, agent::Agent, site::Superuser};
@@ -13,6 +13,7 @@ const OPTIONAL: [&str; 4] =
     ["synchronous_commit", "log_min_error_statement", "log_min_messages", "update_process_title"];
 /// A checkpoint relies on them.
 const DURABILITY: [(&str, &str); 2] = [("fsync", "on"), ("full_page_writes", "on")];
+const MIXING_ADVICE: &str = "set mixed_versions = true in the cluster file";
 const ADVICE: &str = "pass --allow-server-differences while you change every server in turn";
 
 /// Names and values, of what decides a statement's result.
@@ -53,9 +54,15 @@ pub async fn traits(server: &Superuser) -> anyhow::Result<Traits> {
 }
 
 /// Each name on which both have a word, with our value and theirs.
-fn differences<'a>(ours: &'a Traits, theirs: &'a Traits) -> impl Iterator<Item = [&'a String; 3]> {
+fn differences<'a>(
+    cluster: &'a Cluster,
+    ours: &'a Traits,
+    theirs: &'a Traits,
+) -> impl Iterator<Item = [&'a String; 3]> {
     let pair = |(name, own)| Some([name, own, theirs.get(name).filter(|other| *other != own)?]);
-    ours.iter().filter_map(pair)
+    ours.iter()
+        .filter(|(name, _)| !cluster.mixed_versions || *name != MAJOR_VERSION)
+        .filter_map(pair)
 }
 
 /// The peers that are up, and have another cluster file or a server that is set up differently.
@@ -64,7 +71,7 @@ pub fn differing(agent: &Agent) -> usize {
     let differs = |(id, theirs): &(ReplicaId, &Profile)| {
         agent.peers.is_up(*id)
             && (theirs.cluster != own.cluster
-                || differences(&own.server, &theirs.server).next().is_some())
+                || differences(&own.cluster, &own.server, &theirs.server).next().is_some())
     };
     profiles.borrow().all(&own.cluster).filter(differs).count()
 }
@@ -73,10 +80,11 @@ pub fn differing(agent: &Agent) -> usize {
 /// judge some entries of the log differently.
 fn check_proxies(seen: &Profiles, own: &Cluster) -> anyhow::Result<bool> {
     let theirs = || seen.all(own).map(|(_, it)| &*it.cluster).filter(|it| it.revision == 0);
-    let alike = |one: &Cluster| theirs().filter(|other| other.proxies == one.proxies).count();
-    if let Some(other) =
-        theirs().find(|one| one.proxies != own.proxies && alike(one) >= own.quorum())
-    {
+    let same = |a: &Cluster, b: &Cluster| {
+        (&a.proxies, &a.limits, a.mixed_versions) == (&b.proxies, &b.limits, b.mixed_versions)
+    };
+    let alike = |one: &Cluster| theirs().filter(|other| same(other, one)).count();
+    if let Some(other) = theirs().find(|one| !same(one, own) && alike(one) >= own.quorum()) {
         bail!(
             "the other replicas have a different cluster file ({}); take theirs, and change it \
              only through \"pgbft cluster consent\"",
@@ -103,8 +111,8 @@ pub async fn watch(agent: &Agent) -> anyhow::Error {
         }
         let (mut alike, mut against) = (1, BTreeMap::<_, usize>::new());
         for (replica, theirs) in seen.all(&cluster) {
-            alike += usize::from(differences(&ours, &theirs.server).next().is_none());
-            for difference @ [name, here, there] in differences(&ours, &theirs.server) {
+            alike += usize::from(differences(&cluster, &ours, &theirs.server).next().is_none());
+            for difference @ [name, here, there] in differences(&cluster, &ours, &theirs.server) {
                 *against.entry(difference).or_default() += 1;
                 if told.insert((replica, name.clone())) {
                     let there = &there[..there.floor_char_boundary(200)];
@@ -115,9 +123,10 @@ pub async fn watch(agent: &Agent) -> anyhow::Error {
         fits |= alike >= cluster.quorum();
         let outvoted = against.into_iter().find(|(_, count)| *count >= cluster.quorum());
         if let Some(([name, here, there], _)) = outvoted.filter(|_| !fits) {
+            let advice = if name == MAJOR_VERSION { MIXING_ADVICE } else { ADVICE };
             return anyhow::anyhow!(
                 "PostgreSQL has {name} {here:?} here, and {there:?} on the other replicas; make it \
-                 the same, or {ADVICE}"
+                 the same, or {advice}"
             );
         }
         if profiles.changed().await.is_err() {

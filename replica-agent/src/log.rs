@@ -7,8 +7,8 @@ use std::{collections::VecDeque, io, path::Path, sync::Arc};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use pgbft_ordering::{Delivery, Height, Member};
-use pgbft_protocol::{Cluster, ReplicaId};
+use pgbft_ordering::{Delivery, Height, Member, omnipaxos, simplex};
+use pgbft_protocol::{Cluster, FaultProfile, ReplicaId};
 use tokio::sync::mpsc;
 
 use crate::site::Site;
@@ -54,6 +54,13 @@ pub fn config(
     }
 }
 
+pub fn is_damaged(profile: FaultProfile, config: &pgbft_ordering::Config) -> bool {
+    match profile {
+        FaultProfile::Omnipaxos => omnipaxos::is_damaged(config),
+        _ => simplex::is_damaged(config),
+    }
+}
+
 pub struct Deliveries {
     first_height: u64,
     receiver: mpsc::Receiver<Delivery>,
@@ -93,8 +100,11 @@ impl Log {
         remove_before(&site.config.directory, era_of(height))?;
         let addresses: Vec<_> = cluster.replicas.iter().map(|it| cluster.addresses(it)).collect();
         let hosts: Vec<_> = addresses.iter().map(|[_, log]| log.host()).collect();
-        let running =
-            pgbft_ordering::simplex::start_named(config(site, cluster, me, height), &hosts)?;
+        let config = config(site, cluster, me, height);
+        let running = match cluster.profile {
+            FaultProfile::Omnipaxos => omnipaxos::start_named(config, &hosts)?,
+            _ => simplex::start_named(config, &hosts)?,
+        };
         let (first_height, undelivered) = (first_height(era_of(height)), VecDeque::new());
         let state = State { engine: running.log, first_height, undelivered, dropped_messages: 0 };
         Ok((Self(Mutex::new(state)), Deliveries { first_height, receiver: running.deliveries }))
@@ -133,6 +143,10 @@ impl Log {
         if era_of(height) == era_of(state.first_height) {
             state.engine.forget_below(Height(height - state.first_height));
         }
+    }
+
+    pub fn has_gap(&self) -> bool {
+        self.0.lock().engine.has_gap()
     }
 
     pub fn dropped_messages(&self) -> u64 {

@@ -2,7 +2,7 @@
 
 use std::{path::Path, sync::Arc, time::Duration};
 
-use pgbft_protocol::{Cluster, History, ReplicaId};
+use pgbft_protocol::{Cluster, FaultProfile, History, ReplicaId};
 use pgbft_transport::Profiles;
 use tokio::time::timeout;
 
@@ -16,6 +16,8 @@ use crate::{
 /// A copy of revision 0, for when the file is replaced before the log has ordered the next.
 const FOUNDING: &str = "founding";
 const FOUNDING_FORMAT: u8 = 1;
+const PROFILE: &str = "profile";
+const PROFILE_FORMAT: u8 = 1;
 /// How long the old log goes on for the rest, once n−f replicas have its end, or only enough do.
 const GRACE_AFTER_QUORUM: Duration = Duration::from_secs(1);
 const GRACE_AFTER_ENOUGH: Duration = Duration::from_secs(10);
@@ -35,6 +37,24 @@ pub fn newest_cluster(directory: &Path, file: Arc<Cluster>) -> anyhow::Result<Ar
     Ok(ordered.filter(|ordered| ordered.revision >= file.revision).unwrap_or(file))
 }
 
+/// Notes the profile in a new directory, and fails in one that has data of another.
+pub fn check_profile(directory: &Path, profile: FaultProfile) -> anyhow::Result<()> {
+    let path = directory.join(PROFILE);
+    let stored = match read_sealed(&path, PROFILE_FORMAT)? {
+        Some((_, body)) => borsh::from_slice(&body)?,
+        // Releases that had one profile did not note it.
+        None if Checkpoint::exists(directory) => FaultProfile::Bft,
+        None => return Ok(write_sealed(&path, PROFILE_FORMAT, &profile)?),
+    };
+    anyhow::ensure!(
+        stored == profile,
+        "{} holds data of the profile {stored}, which cannot change to {profile}; back up, and \
+         restore into a new cluster",
+        directory.display()
+    );
+    Ok(())
+}
+
 /// The revision that goes with `history`. Fails with [`Adrift`] if the log cannot be followed by it.
 pub fn in_force(site: &Site, me: ReplicaId, history: &History) -> anyhow::Result<Arc<Cluster>> {
     let (newest, path) = (&site.config.cluster, site.config.directory.join(FOUNDING));
@@ -47,7 +67,7 @@ pub fn in_force(site: &Site, me: ReplicaId, history: &History) -> anyhow::Result
     }
     let usable = |known: &Arc<Cluster>| {
         known.replica_with_key(site.config.key.public()) == Some(me)
-            && known.changed_in(newest).len() <= known.faults()
+            && known.changed_in(newest).len() <= known.liars_max()
     };
     let revision = newest.revision;
     let joins = || Adrift(format!("it joins at revision {revision}, once that is in force")).into();

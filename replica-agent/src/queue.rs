@@ -123,6 +123,11 @@ impl Queue {
         Ok(())
     }
 
+    pub fn find(&self, ticket: &Ticket) -> Option<Arc<Transaction>> {
+        let waiting = self.waiting.lock();
+        waiting.iter().find(|it| it.ticket() == ticket).map(|it| it.transaction.clone())
+    }
+
     pub fn is_empty(&self) -> bool {
         self.waiting.lock().is_empty()
     }

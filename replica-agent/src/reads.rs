@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use pgbft_protocol::{At, Clock, Context, Position, PublicKey, Statement, Step};
+use pgbft_protocol::{At, Clock, Context, Position, PublicKey, Reply, Statement, Step, Testimony};
 use pgbft_sql::{Dialect, Kind};
 
 use crate::{
@@ -19,6 +19,8 @@ pub struct Read {
     pub clock: Option<Clock>,
     pub statement: Statement,
     pub rows: bool,
+    /// The answer is a testimony.
+    pub signs: bool,
 }
 
 /// Waits until the state that `at` asks for can be seen.
@@ -40,7 +42,8 @@ pub async fn locate(
 }
 
 pub async fn read(agent: &Agent, read: Read, responder: &Responder) -> Result<(), Broken> {
-    let Read { proxy, context, at, clock, statement, rows } = read;
+    let Read { proxy, context, at, clock, statement, rows, signs } = read;
+    let question = signs.then(|| Testimony::question(&context, &statement));
     let snapshot = locate(agent, &context, at).await?;
     let backend = agent.database.pool.take_for(proxy, &context, Purpose::Read).await?;
     // These run no user's code, and must not see a transaction_read_only that the client never set.
@@ -68,6 +71,10 @@ pub async fn read(agent: &Agent, read: Read, responder: &Responder) -> Result<()
         Some(snapshot) => (snapshot.position, true),
         None => (agent.touched(), agent.touched() == before),
     };
+    if let Some(question) = question {
+        let testimony = Testimony { question, position, answer: result.digest };
+        responder.post(Reply::Testimony(agent.key.sign(agent.cluster().id, testimony)));
+    }
     relay.done(result.digest, position, exact, result.catalog_only).await;
     let _ = transaction.backend.finish().await;
     Ok(())

@@ -5,9 +5,9 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 use parking_lot::Mutex;
 use pgbft_frames::{Report, SpoolWriter};
 use pgbft_protocol::{
-    Begin, Call, Cluster, Consent, Context, LogEntry, Login, Outcome, Position, PublicKey,
-    RECORD_BYTES_MAX, Record, ReplicaId, Reply, Request, Response, Signed, Statement, Ticket,
-    TransactionId,
+    At, Begin, Call, Cluster, Consent, Context, LogEntry, Login, Misconduct, Outcome, Position,
+    PublicKey, Question, RECORD_BYTES_MAX, Readmission, Record, ReplicaId, Reply, Request,
+    Response, Signed, Statement, Ticket, TransactionId,
 };
 use pgbft_transport::{Receiver, Sender};
 use tokio::{
@@ -19,10 +19,10 @@ use tracing::Instrument;
 
 use crate::{
     agent::Agent,
-    backend::Broken,
+    backend::{Broken, SUPERUSER},
     credentials,
     database::HOME,
-    fetch, pins,
+    ledger, misconduct, pins, proofs,
     reads::{self, Read},
     responder::Responder,
     speculation::{self, Command, Open},
@@ -134,12 +134,20 @@ async fn serve_peer(agent: &Agent, peer: ReplicaId, request: Request, responder:
             agent.proposals.offer(peer, Proposal { batch, responder });
         }
         Request::Offer(batch) if batch.is_well_formed() => agent.proposals.remember(batch),
-        Request::FetchBatch { position, digest } => {
-            responder.send(fetch::serve_batch(agent, position, digest).await).await;
+        request @ (Request::FetchBatch { .. }
+        | Request::FetchBlob { .. }
+        | Request::Links { .. }
+        | Request::Layout { .. }) => match ledger::serve(agent, request).await {
+            Ok(reply) => responder.send(reply).await,
+            Err(error) => responder.unavailable(error),
+        },
+        Request::Vouch { database, position } => {
+            match proofs::vouch(agent, &database, position).await {
+                Ok(root) => responder.post(Reply::Root(root)),
+                Err(error) => responder.unavailable(error),
+            }
         }
-        Request::FetchBlob { digest, offset } => {
-            responder.send(fetch::serve_blob(agent, digest, offset)).await
-        }
+        Request::Readmit(readmission) => take_readmission(agent, readmission, &responder),
         Request::Report => report(agent, &responder),
         Request::Consent(consent) => take_consent(agent, consent, &responder),
         _ => agent.drop_message("a request that no replica makes"),
@@ -157,6 +165,17 @@ fn take_consent(agent: &Agent, consent: Signed<Consent>, responder: &Responder) 
         Ok(()) if agent.submit(&LogEntry::Consent(consent)) => responder.post(Reply::Reported),
         Err(ignored) if ignored.is_forgery() => agent.drop_message("a forged consent"),
         _ => responder.unavailable("it cannot have the consent ordered"),
+    }
+}
+
+fn take_readmission(agent: &Agent, readmission: Signed<Readmission>, responder: &Responder) {
+    let checked = agent.history.lock().blacklist().check(&agent.cluster(), &readmission);
+    match checked {
+        Ok(()) if agent.submit(&LogEntry::Readmission(readmission)) => {
+            responder.post(Reply::Reported)
+        }
+        Err(ignored) if ignored.is_forgery() => agent.drop_message("a forged readmission"),
+        _ => responder.unavailable("it cannot have the readmission ordered"),
     }
 }
 
@@ -185,6 +204,8 @@ enum Work {
     Maintain(Context, Position, Statement),
     Pin(Begin),
     Probe,
+    Ledger(Request),
+    Prove(Question),
     Credentials(String, Position),
     Speculate(Open, mpsc::Receiver<speculation::Queued>),
 }
@@ -193,15 +214,40 @@ impl ProxyLink<'_> {
     fn serve(&mut self, request: Request, responder: &Responder) -> Result<(), Broken> {
         let (agent, id) = (self.agent, responder.id);
         let bytes = borsh::object_length(&request)?;
+        let proxy = self.key;
+        // It may still learn what became of its transactions.
+        if !matches!(request, Request::Report | Request::Ask(_) | Request::Close)
+            && agent.history.lock().blacklist().has(proxy)
+        {
+            return Err(Broken::Refused(Report::blacklisted()));
+        }
         match request {
             Request::Read { context, at, clock, statement, rows } => {
                 self.authorise(&context.login)?;
-                self.start(
-                    Work::Read(Read { proxy: self.key, context, at, clock, statement, rows }),
-                    None,
-                    bytes,
-                    responder,
-                )?;
+                let read = Read { proxy, context, at, clock, statement, rows, signs: false };
+                self.start(Work::Read(read), None, bytes, responder)?;
+            }
+            Request::Testify { context, position, clock, statement } => {
+                self.authorise(&context.login)?;
+                let at = At::Pinned(position);
+                let read = Read { proxy, context, at, clock, statement, rows: false, signs: true };
+                self.start(Work::Read(read), None, bytes, responder)?;
+            }
+            Request::Prove(question) => {
+                self.authorise_role(&question.role)?;
+                self.start(Work::Prove(question), None, bytes, responder)?;
+            }
+            Request::Receipt(ticket) if ticket.proxy == proxy => {
+                self.start(Work::Ledger(request), None, bytes, responder)?;
+            }
+            Request::FetchBatch { .. }
+            | Request::FetchBlob { .. }
+            | Request::Links { .. }
+            | Request::Layout { .. } => {
+                let refused =
+                    Broken::Other("only a proxy that is granted \"postgres\" may read it");
+                self.authorise_role(SUPERUSER).map_err(|_| refused)?;
+                self.start(Work::Ledger(request), None, bytes, responder)?;
             }
             Request::Maintain { context, least, statement } => {
                 self.authorise(&context.login)?;
@@ -209,9 +255,8 @@ impl ProxyLink<'_> {
             }
             Request::Pin(begin) => self.start(Work::Pin(begin), None, bytes, responder)?,
             Request::Credentials { role, least } => {
-                let login = Login { database: String::new(), role, options: Vec::new() };
-                self.authorise(&login)?;
-                self.start(Work::Credentials(login.role, least), None, bytes, responder)?;
+                self.authorise_role(&role)?;
+                self.start(Work::Credentials(role, least), None, bytes, responder)?;
             }
             Request::Open { epoch, context, at, on_head } => {
                 self.authorise(&context.login)?;
@@ -276,6 +321,10 @@ impl ProxyLink<'_> {
         Ok(())
     }
 
+    fn authorise_role(&self, role: &str) -> Result<(), Broken> {
+        self.authorise(&Login { database: String::new(), role: role.into(), options: Vec::new() })
+    }
+
     fn authorise(&self, login: &Login) -> Result<(), Broken> {
         if self.agent.cluster().grants(self.key, login) {
             return Ok(());
@@ -295,11 +344,23 @@ impl ProxyLink<'_> {
         let (agent, ticket) = (self.agent, record.value.ticket);
         if ticket.proxy != self.key || ticket.id != id || !record.is_authorised(&agent.cluster()) {
             agent.drop_message("a record that its proxy did not sign");
+            if ticket.proxy == self.key && !record.value.is_well_formed() {
+                misconduct::report(agent, Misconduct::Malformed(record.clone().into()));
+            }
             return Err(Broken::Other("the record is not authorised"));
         }
-        if matches!(agent.history.lock().outcome(&ticket), Some(Outcome::Committed(_))) {
-            agent.drop_message("a record that has already committed");
-            return Err(Broken::Other("the record has already committed"));
+        let committed =
+            matches!(agent.history.lock().outcome(&ticket), Some(Outcome::Committed(_)));
+        let waits = || agent.held.lock().values().any(|held| held.ticket == ticket);
+        if committed || waits() {
+            agent.drop_message("a record whose ticket is used");
+            let (agent, record) = (agent.clone(), record.clone());
+            let room = self.reserve(bytes)?;
+            self.agent.spawn(async move {
+                misconduct::report_reuse(&agent, record).await;
+                drop(room);
+            });
+            return Err(Broken::Other("the record's ticket is used"));
         }
         if bytes > RECORD_BYTES_MAX { Err(Broken::Other("the record is too long")) } else { Ok(()) }
     }
@@ -360,6 +421,16 @@ impl ProxyLink<'_> {
                 }
                 Work::Pin(begin) => {
                     Box::pin(pins::serve(&agent, begin, &responder, &signalled)).await
+                }
+                Work::Ledger(request) => match Box::pin(ledger::serve(&agent, request)).await {
+                    Ok(reply) => {
+                        responder.send(reply).await;
+                        Ok(())
+                    }
+                    Err(error) => Err(std::io::Error::other(error.to_string()).into()),
+                },
+                Work::Prove(question) => {
+                    Box::pin(proofs::prove(&agent, question, &responder)).await
                 }
                 Work::Probe => {
                     let answered = Box::pin(agent.database.query(HOME, "SELECT")).await;

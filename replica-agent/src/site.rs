@@ -82,7 +82,9 @@ impl Site {
     }
 
     pub async fn connect(&self, database: &str) -> Result<Superuser, tokio_postgres::Error> {
-        self.connect_with(database, options()).await
+        // The layer is installed for one profile.
+        let ledger = format!("-c pgbft.ledger={}", self.config.cluster.only_detects());
+        self.connect_with(database, options() + &ledger).await
     }
 
     /// A connection that shows the server's own settings, and calls none of its users' functions.

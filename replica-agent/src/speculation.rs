@@ -107,6 +107,9 @@ async fn speculate(
     cancel: &Notify,
 ) -> Result<(), Broken> {
     let snapshot = locate(agent, &context, at).await?;
+    let limit = agent.cluster().limit(proxy, &context.login.role);
+    let slot =
+        agent.slots.take(proxy, &context.login.role, &limit).await.map_err(Broken::Refused)?;
     let backend = agent.database.pool.take_for(proxy, &context, Purpose::Speculate).await?;
     let admitted = async {
         if on_head {
@@ -125,10 +128,14 @@ async fn speculate(
     };
     let running = AtomicBool::new(false);
     let (name, pid) = (snapshot.as_ref().map(|snapshot| snapshot.name.as_str()), backend.pid());
+    let mut transaction =
+        Transaction::begin(&agent.database, backend, &context, Mode::Speculate, name);
+    transaction.impose(limit);
+    transaction.slot = slot;
     let speculation = Speculation {
         agent,
         unsigned: agent.queue.expect(),
-        transaction: Transaction::begin(&agent.database, backend, &context, Mode::Speculate, name),
+        transaction,
         started_on: snapshot.as_ref().map_or(agent.position(), |snapshot| snapshot.position),
         had_company: false,
         on_head,

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use pgbft_frames::Spool;
-use pgbft_protocol::{Batch, Blob, Expect, Isolation, Login, Step, Transaction};
+use pgbft_protocol::{Batch, Blob, Expect, Isolation, Login, Proxy, Step, Transaction};
 
 use crate::{
     agent::{Agent, Held},
@@ -63,9 +63,12 @@ pub async fn replay(agent: &Agent, batch: &Batch, priority: &Priority) -> bool {
     matched
 }
 
-/// PostgreSQL would fold equal notifications of different transactions into one.
+/// PostgreSQL would fold equal notifications of different transactions into one. And blind writes
+/// are looked for only in a transaction that has a connection to itself.
 pub fn is_allowed(agent: &Agent, login: &Login) -> bool {
-    !agent.listeners.has_any(&login.database)
+    let cluster = agent.cluster();
+    let watched = |proxy: &Proxy| cluster.limit(proxy.public_key, &login.role).no_blind_writes;
+    !agent.listeners.has_any(&login.database) && !cluster.proxies.iter().any(watched)
 }
 
 /// It may not truncate or change the schema, since the batch's write sets must add up in any order.

@@ -31,7 +31,7 @@ pub async fn run(agent: &Agent) {
         loop {
             sleep(TRIM_INTERVAL).await;
             let (batches, blobs) = (agent.batches.clone(), agent.blobs.clone());
-            let horizon = agent.horizon().position;
+            let horizon = agent.history_horizon();
             // A blob that a waiting record names may be older than the record.
             let spare_blobs = agent.queue.has_blobs();
             let trim = move || {

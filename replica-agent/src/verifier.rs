@@ -10,7 +10,7 @@ use futures::future::join_all;
 use parking_lot::Mutex;
 use pgbft_protocol::{
     Batch, Blob, Clock, Digest, Entry, Head, Header, Isolation, Record, ReplicaId, Reply, Roster,
-    TEMPORARY_TABLES, Transaction, Verdict, Vote,
+    TEMPORARY_TABLES, Ticket, Transaction, Verdict, Vote,
 };
 use tokio::sync::Notify;
 use tracing::Instrument;
@@ -20,7 +20,7 @@ use crate::{
     backend::{self, Broken, Mode, Purpose},
     chain,
     commit::without_session,
-    fetch,
+    fetch, limits,
     priority::Priority,
     replay::{Inputs, Replayed, replay},
     responder::Responder,
@@ -77,6 +77,12 @@ impl Proposals {
             .map(|(.., batch)| batch.clone())
     }
 
+    pub fn find(&self, ticket: &Ticket) -> Option<Arc<Transaction>> {
+        let recent = self.recent.lock();
+        let mut all = recent.iter().flat_map(|(.., batch)| &batch.transactions);
+        all.find(|transaction| transaction.record.value.ticket == *ticket).cloned()
+    }
+
     /// Whether the coordinator's proposal on top of `head` has come.
     pub fn is_due(&self, roster: &Roster, head: Head) -> bool {
         let due = |header: &Header| header.epoch == roster.epoch && header.parent == head;
@@ -127,7 +133,11 @@ pub async fn verify(agent: &Agent, Proposal { batch, responder }: Proposal) -> V
     let replays = priority.escort(&agent.database, Box::pin(replays));
     let (stored, forged, mut verdicts) =
         tokio::join!(agent.batches.put(batch.clone(), true), forged_draws(agent, &batch), replays);
-    for index in forged.into_iter().chain(lost(agent, &batch)) {
+    let breaches = match agent.cluster().limits.is_empty() {
+        true => Vec::new(),
+        false => Box::pin(limits::breaches(agent, &batch)).await,
+    };
+    for index in forged.into_iter().chain(breaches).chain(lost(agent, &batch)) {
         // The rest of a chain may have seen its writes.
         for verdict in verdicts.iter_mut().filter(|verdict| **verdict == Verdict::MatchedInTurn) {
             *verdict = Verdict::Collided;
@@ -225,6 +235,9 @@ pub fn check_admissible(agent: &Agent, record: &Record) -> Result<(), Broken> {
     if !record.clocks_are_plausible(Clock::of(std::time::SystemTime::now())) {
         return Err(Broken::Other("its clock is in the future, or too old"));
     }
+    if record.context.is_mixed() != agent.cluster().mixed_versions {
+        return Err(Broken::Other("it is for another revision of the cluster file"));
+    }
     if !agent.history.lock().admits(&record.ticket) {
         return Err(Broken::Other("its ticket is used, or has lapsed"));
     }
@@ -281,6 +294,7 @@ async fn check(
     let name = snapshot.as_ref().map(|snapshot| snapshot.name.as_str());
     let mut open =
         backend::Transaction::begin(&agent.database, backend, context, Mode::Replay, name);
+    open.impose(limits::of(agent, record));
     let check_snapshot = snapshot.as_ref().is_some_and(|s| agent.is_rewritten_since(s.position));
     let inputs = Inputs {
         blob: &|blob| agent.blobs.get(blob),

@@ -9,12 +9,38 @@ use pgbft_protocol::{Blob, CHUNK_BYTES, Digest, TABLE_NAME_BYTES_MAX, WriteSet};
 use crate::{
     agent::Agent,
     store::{Blobs, blocking},
+    survey::lines,
 };
 
 /// Where a line of the trail gives its command's place in the order.
 const TRAIL_PLACE: std::ops::Range<usize> = 2..12;
 /// A longer trail must be in the same order too.
 const TRAIL_LINES_MAX: usize = 100_000;
+
+/// One line of a write set.
+pub struct Change {
+    pub kind: u8,
+    pub table: String,
+    /// How many copies of the image were added, or if negative removed.
+    pub count: i64,
+    pub image: Vec<u8>,
+}
+
+/// A table's truncation comes after its rows here, though it took effect before them.
+pub fn changes(write_set: Spool) -> impl Iterator<Item = io::Result<Change>> {
+    let parse = |line: Vec<u8>| {
+        let mut fields = line.splitn(4, |byte| *byte == b'\t');
+        let mut next = || fields.next().map(|field| lines::unescape(field).collect::<Vec<_>>());
+        Some(Change {
+            kind: *next()?.first()?,
+            table: String::from_utf8(next()?).ok()?,
+            count: String::from_utf8(next()?).ok()?.parse().ok()?,
+            image: next()?,
+        })
+    };
+    let malformed = || io::Error::other("a line of a write set is malformed");
+    lines::split(write_set).map(move |line| parse(line?).ok_or_else(malformed))
+}
 
 /// Whether a replay's `lines` bear out the `claimed` write set.
 pub async fn matches(agent: &Agent, lines: Spool, claimed: &WriteSet) -> io::Result<bool> {

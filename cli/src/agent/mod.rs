@@ -103,7 +103,13 @@ async fn serve(options: &Options, monitor: &Monitor) -> Result<()> {
         let care = care(options.pg_bin.clone().or_else(found).as_deref());
         return follow(options, member, std::path::absolute(sockets)?, care).await;
     }
-    let mut server = OwnServer::start(host, options.pg_bin.as_deref(), options.pg_port).await?;
+    let mut server = OwnServer::start(
+        host,
+        options.pg_bin.as_deref(),
+        options.pg_port,
+        member.cluster.mixed_versions,
+    )
+    .await?;
     let (sockets, care) = (server.sockets(), care(Some(server.bin())));
     tokio::select! {
         biased;

@@ -30,10 +30,12 @@ pub struct OwnServer {
 }
 
 impl OwnServer {
-    /// Returns once it accepts connections.
-    pub async fn start(host: &Host, bin: Option<&Path>, port: u16) -> Result<Self> {
+    /// Returns once it accepts connections. If versions may be `mixed`, a repair moves it to that of `bin`.
+    pub async fn start(host: &Host, bin: Option<&Path>, port: u16, mixed: bool) -> Result<Self> {
         let directory = std::path::absolute(host.directory())?;
-        let postgres = Installation::find(bin, data_version(&directory.join("postgres")))?;
+        let moves = mixed && bin.is_some() && pgbft_agent::repair::is_requested(&host.state());
+        let needed = data_version(&directory.join("postgres")).filter(|_| !moves);
+        let postgres = Installation::find(bin, needed)?;
         files::create_private_directory(&directory.join("logs"))?;
         let children = lock::for_children(&directory).await?;
         let sockets = Sockets::prepare(&directory.join("sockets"), postgres.account)?;

@@ -12,10 +12,12 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use pgbft_protocol::ReplicaId;
 
 use super::Manifest;
-use crate::{files, lock};
+use crate::{files, lock, postgres::Installation};
 
 /// The text of `dev.lock`, which marks a directory as a local cluster's.
 const FORMAT: &str = "pgbft dev directory, format 1";
+/// A link, in a replica's directory.
+const PROGRAMS: &str = "pg-bin";
 
 #[derive(clap::Args)]
 pub struct DirectoryOption {
@@ -92,6 +94,19 @@ impl Directory {
 
     pub fn postgres_data(&self, id: ReplicaId) -> PathBuf {
         self.replica(id).join("postgres")
+    }
+
+    /// The programs that the replica's server is to run, as far as that was ever chosen.
+    pub fn programs(&self, id: ReplicaId) -> Option<PathBuf> {
+        let path = self.replica(id).join(PROGRAMS);
+        path.read_link().ok()
+    }
+
+    pub fn remember_programs(&self, id: ReplicaId, postgres: &Installation) -> Result<()> {
+        let path = self.replica(id).join(PROGRAMS);
+        let _ = std::fs::remove_file(&path);
+        std::os::unix::fs::symlink(postgres.bin(), &path)
+            .with_context(|| format!("cannot write {path:?}"))
     }
 
     /// Has `pgbft dev` start whichever of the replica's processes is down.

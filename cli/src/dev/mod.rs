@@ -3,13 +3,14 @@
 
 mod directory;
 mod manifest;
+mod programs;
 mod replicas;
 mod setup;
 
 use std::{cell::OnceCell, path::PathBuf, pin::pin, sync::Arc, time::Duration};
 
 use anyhow::{Result, bail};
-use pgbft_protocol::Cluster;
+use pgbft_protocol::{Cluster, FaultProfile};
 use pgbft_proxy::Proxy;
 use tokio::time::{sleep, timeout};
 
@@ -28,7 +29,7 @@ use crate::{
     listen::{Reserved, loopback},
     logging::{self, LogOptions},
     monitoring,
-    postgres::{Installation, Sockets},
+    postgres::Sockets,
     process,
     proxy::LimitOptions,
     signals,
@@ -48,14 +49,18 @@ pub struct Options {
     /// The port of /metrics on 127.0.0.1; 0 picks a free one
     #[arg(long, value_name = "PORT", default_value_t = 0)]
     metrics_port: u16,
-    /// Which faults the cluster tolerates
-    #[arg(long, value_enum, ignore_case = true, default_value_t = Profile::Bft)]
-    profile: Profile,
-    /// How many replicas a new cluster has: 3f+1 tolerate f faults [default: 4]
+    /// Which faults a new cluster tolerates: bft, omnipaxos or detect [default: bft]
+    #[arg(long)]
+    profile: Option<FaultProfile>,
+    /// How many replicas a new cluster has: 3f+1 for bft, 2f+1 for omnipaxos [default: the fewest]
     #[arg(long, value_name = "COUNT")]
     replicas: Option<usize>,
-    /// The directory that holds PostgreSQL's programs [default: search for it]
-    #[arg(long, value_name = "DIR", env = "PGBFT_PG_BIN")]
+    /// Whether the replicas may run different major versions [default: as before, or if they do]
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
+    mixed_versions: Option<bool>,
+    /// The directory that holds PostgreSQL's programs, or several for the replicas to take in turn
+    /// [default: search for it]
+    #[arg(long, value_name = "DIR,...", env = "PGBFT_PG_BIN")]
     pg_bin: Option<PathBuf>,
     /// When clients need a password
     #[arg(long, value_name = "WHEN", value_enum, ignore_case = true, default_value_t = When::Never)]
@@ -68,12 +73,6 @@ pub struct Options {
     limits: LimitOptions,
     #[command(flatten)]
     log: LogOptions,
-}
-
-#[derive(Clone, Copy, clap::ValueEnum)]
-enum Profile {
-    /// Replicas may crash or lie
-    Bft,
 }
 
 pub async fn run(options: Options) -> Result<()> {
@@ -96,12 +95,17 @@ pub async fn run(options: Options) -> Result<()> {
 
 /// Puts its proxy in `serving` once that takes clients.
 async fn serve(options: &Options, directory: &Directory, serving: &OnceCell<Proxy>) -> Result<()> {
-    let Profile::Bft = options.profile;
-    options.replicas.map(Cluster::check_size).transpose()?;
+    let shape = setup::Shape::choose(directory, options.profile, options.replicas)?;
     let host = loopback(options.port).ip();
     let access = access::access(options.passwords, &options.tls, host)?;
-    let postgres =
-        Installation::find(options.pg_bin.as_deref(), setup::postgres_version(directory))?;
+    let listed = programs::listed(options.pg_bin.as_deref());
+    let postgres = programs::choose(directory, &listed, shape.replicas)?;
+    let differ = postgres.iter().any(|it| it.version != postgres[0].version);
+    if differ && options.mixed_versions == Some(false) {
+        bail!("the replicas run different versions of PostgreSQL; leave out --mixed-versions");
+    }
+    let shape =
+        setup::Shape { mixed_versions: options.mixed_versions.or(differ.then_some(true)), ..shape };
     // Running one command twice takes both the directory and the port; the first is the cause.
     let claim = directory.claim().await?;
     let clients = Reserved::new(loopback(options.port), "--port")?;
@@ -111,13 +115,12 @@ async fn serve(options: &Options, directory: &Directory, serving: &OnceCell<Prox
 
     let (address, metrics_address) = (clients.address, metrics.address);
     let ports = vec![address.port(), metrics_address.port()];
-    let cluster = setup::create_or_resume(directory, &claim, &postgres, options.replicas, ports);
+    let cluster = setup::create_or_resume(directory, &claim, &postgres, shape, ports);
     let cluster = Arc::new(cluster.await?);
     access::warn(&access, host);
-    let sockets = Sockets::prepare(&directory.sockets(), postgres.account)?;
-    let (claim, postgres, sockets) = (&claim, &postgres, &sockets);
-    let launcher = Launcher { directory, claim, postgres, sockets, care: &options.care };
-    let mut replicas = Replicas::start(launcher, &cluster).await?;
+    let sockets = Sockets::prepare(&directory.sockets(), postgres[0].account)?;
+    let launcher = Launcher { directory, claim: &claim, sockets: &sockets, care: &options.care };
+    let mut replicas = Replicas::start(launcher, &cluster, postgres).await?;
     let (spool, limits) = (directory.proxy().join("spool"), options.limits.limits());
     let key = crate::files::read_key(&directory.proxy_key())?;
     let proxy = crate::proxy::connect(&Member { cluster: cluster.clone(), key }, spool, limits)?;
@@ -132,11 +135,14 @@ async fn serve(options: &Options, directory: &Directory, serving: &OnceCell<Prox
     let metrics = metrics.listen()?;
     manifest.write(directory)?;
     let clients = clients.listen()?;
+    let promise = match cluster.profile {
+        FaultProfile::Bft => format!(", of which {} may fail or lie.", cluster.faults()),
+        profile => format!(". {}", profile.promise()),
+    };
     say!(
-        "pgbft is ready: {} replicas, of which {} may fail or lie. Ctrl-C stops it.\n\n    \
+        "pgbft is ready: {} replicas{promise} Ctrl-C stops it.\n\n    \
          psql -h {} -p {} -U postgres\n\nData and logs: {}\nMetrics:       {}",
         cluster.replicas.len(),
-        cluster.faults(),
         address.ip(),
         address.port(),
         directory.0.display(),

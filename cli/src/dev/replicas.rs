@@ -30,7 +30,6 @@ const REVIVAL_POLL: Duration = Duration::from_millis(200);
 pub struct Launcher<'a> {
     pub directory: &'a Directory,
     pub claim: &'a Claim,
-    pub postgres: &'a Installation,
     pub sockets: &'a Sockets,
     pub care: &'a CareOptions,
 }
@@ -38,6 +37,8 @@ pub struct Launcher<'a> {
 /// Dropping it stops the agents and then the servers.
 pub struct Replicas<'a> {
     launcher: Launcher<'a>,
+    /// For each replica.
+    postgres: Vec<Installation>,
     agents: BTreeMap<ReplicaId, Child>,
     servers: BTreeMap<ReplicaId, Child>,
     /// Replicas that have lost a process.
@@ -50,12 +51,19 @@ struct Child {
 }
 
 impl<'a> Replicas<'a> {
-    pub async fn start(launcher: Launcher<'a>, cluster: &Cluster) -> Result<Self> {
+    pub async fn start(
+        launcher: Launcher<'a>,
+        cluster: &Cluster,
+        postgres: Vec<Installation>,
+    ) -> Result<Self> {
         let (agents, servers, down) = Default::default();
-        let mut replicas = Self { launcher, agents, servers, down };
+        let mut replicas = Self { launcher, postgres, agents, servers, down };
         for id in cluster.replica_ids() {
             // A replica that has lost its data must not keep the others from starting.
-            match launcher.with_server(id, async |it| it.spawn(launcher.postgres)).await {
+            match launcher
+                .with_server(id, async |it| it.spawn(&replicas.postgres[id.index()]))
+                .await
+            {
                 Ok(server) => drop(replicas.servers.insert(id, server)),
                 Err(error) => {
                     complain!("{error:#}; replica {id} stays down until \"pgbft repair\"");
@@ -72,7 +80,7 @@ impl<'a> Replicas<'a> {
         };
         let _ = tokio::time::timeout(SERVER_WAIT_MAX, all_ready).await;
         for id in cluster.replica_ids() {
-            replicas.agents.insert(id, launcher.agent(id)?);
+            replicas.agents.insert(id, launcher.agent(id, &replicas.postgres[id.index()])?);
         }
         Ok(replicas)
     }
@@ -98,7 +106,9 @@ impl<'a> Replicas<'a> {
                 complain!("{loss:#}; it stays down until the next start, or \"pgbft repair\"");
             }
             let asked = |id: &ReplicaId| std::fs::remove_file(directory.revival(*id)).is_ok();
-            for id in self.agents.keys().copied().filter(asked).collect::<Vec<_>>() {
+            for id in
+                (0..).map(ReplicaId).take(self.postgres.len()).filter(asked).collect::<Vec<_>>()
+            {
                 let revived = self.revive(id).await;
                 manifest.replicas = self.manifest();
                 if let Err(error) = revived.and_then(|()| manifest.write(directory)) {
@@ -109,7 +119,15 @@ impl<'a> Replicas<'a> {
     }
 
     async fn revive(&mut self, id: ReplicaId) -> Result<()> {
-        let Launcher { directory, postgres, .. } = self.launcher;
+        let (directory, postgres) = (self.launcher.directory, &mut self.postgres[id.index()]);
+        let chosen =
+            directory.programs(id).and_then(|bin| Installation::find(Some(&bin), None).ok());
+        let requested = || pgbft_agent::repair::is_requested(&directory.agent_state(id));
+        if let Some(other) = chosen.filter(|it| it.version != postgres.version && requested()) {
+            *postgres = other;
+            self.agents.remove(&id);
+            self.servers.remove(&id);
+        }
         let data = directory.postgres_data(id);
         let runs =
             |child: Option<&mut Child>| child.is_some_and(|child| child.process.is_running());
@@ -120,7 +138,7 @@ impl<'a> Replicas<'a> {
             self.servers.insert(id, revived.await?);
         }
         if !runs(self.agents.get_mut(&id)) {
-            self.agents.insert(id, self.launcher.agent(id)?);
+            self.agents.insert(id, self.launcher.agent(id, postgres)?);
         }
         self.down.remove(&id);
         Ok(())
@@ -154,7 +172,7 @@ impl Launcher<'_> {
         Ok(Child { process: start(&server).await?, mourned: false })
     }
 
-    fn agent(&self, id: ReplicaId) -> Result<Child> {
+    fn agent(&self, id: ReplicaId, postgres: &Installation) -> Result<Child> {
         let (directory, mut command) = (self.directory, Command::new(std::env::current_exe()?));
         command.arg("agent").stdin(self.claim.children.try_clone()?);
         command.arg("--cluster").arg(directory.cluster_file());
@@ -162,7 +180,7 @@ impl Launcher<'_> {
         command.arg("--state-dir").arg(directory.agent_state(id));
         command.arg("--pg-socket-dir").arg(&self.sockets.path);
         command.arg("--pg-port").arg(Sockets::port(id).to_string());
-        command.arg("--pg-bin").arg(self.postgres.bin()).args(self.care.arguments());
+        command.arg("--pg-bin").arg(postgres.bin()).args(self.care.arguments());
         command.envs(crate::logging::environment());
         for variable in crate::agent::OWN_VARIABLES {
             command.env_remove(variable);

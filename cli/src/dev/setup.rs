@@ -3,68 +3,90 @@
 //! The cluster file is written last, and no agent runs before it exists. So a directory without
 //! one holds nothing worth keeping, and an interrupted first start simply begins again.
 
-use std::{fs, path::PathBuf};
+use std::{collections::BTreeMap, fs, path::PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use pgbft_protocol::{
-    Cluster, ClusterId, Proxy, REPLICAS_MAX, REPLICAS_MIN, Replica, ReplicaId, SecretKey,
+    Cluster, ClusterId, FaultProfile, Proxy, REPLICAS_MAX, Replica, ReplicaId, SecretKey,
 };
 
 use super::directory::{Claim, Directory};
 use crate::{
     files,
     listen::{free_port, is_free, loopback},
-    postgres::{Installation, create_data_directories, data_version},
+    postgres::{Installation, create_data_directories},
 };
 
 fn replica_ids(count: usize) -> impl Iterator<Item = ReplicaId> {
     (0..).map(ReplicaId).take(count)
 }
 
-/// The major version of PostgreSQL that the directory's cluster needs, if there is a cluster.
-pub fn postgres_version(directory: &Directory) -> Option<u32> {
-    let version =
-        replica_ids(REPLICAS_MAX).find_map(|id| data_version(&directory.postgres_data(id)));
-    version.filter(|_| directory.cluster_file().exists())
+/// What a local cluster is to be.
+#[derive(Clone, Copy)]
+pub struct Shape {
+    pub profile: FaultProfile,
+    pub replicas: usize,
+    /// `None` leaves it as it is.
+    pub mixed_versions: Option<bool>,
+}
+
+impl Shape {
+    /// Fails if what is asked for is not what the directory has, or cannot be.
+    pub fn choose(
+        directory: &Directory,
+        profile: Option<FaultProfile>,
+        replicas: Option<usize>,
+    ) -> Result<Self> {
+        let (path, place) = (directory.cluster_file(), &directory.0);
+        let stored = path.exists().then(|| files::read_cluster(&path).ok()).flatten();
+        let had = stored.as_ref().map(|cluster| (cluster.profile, cluster.replicas.len()));
+        let profile = profile.or(had.map(|(profile, _)| profile)).unwrap_or_default();
+        if let Some((was, _)) = had.filter(|(was, _)| *was != profile) {
+            bail!(
+                "the cluster in {place:?} has the profile {was}, which cannot change to {profile}; \
+                 leave out --profile, or choose another directory with --dir"
+            );
+        }
+        let replicas = replicas.or(had.map(|(_, count)| count)).unwrap_or(profile.replicas_min());
+        profile.check_size(replicas)?;
+        if let Some((_, count)) = had.filter(|(_, count)| *count != replicas) {
+            bail!(
+                "the cluster in {place:?} has {count} replicas, not {replicas}; leave out \
+                 --replicas, or choose another directory with --dir"
+            );
+        }
+        Ok(Self { profile, replicas, mixed_versions: None })
+    }
 }
 
 /// The directory's cluster, on ports that are free and not among `ports_used`.
 pub async fn create_or_resume(
     directory: &Directory,
     claim: &Claim,
-    postgres: &Installation,
-    replicas: Option<usize>,
+    postgres: &[Installation],
+    shape: Shape,
     ports_used: Vec<u16>,
 ) -> Result<Cluster> {
     let path = directory.cluster_file();
     let stored = path.exists().then(|| files::read_cluster(&path)).transpose()?;
-    let cluster = match stored.clone() {
-        Some(cluster) => resume(directory, cluster, replicas, ports_used)?,
-        None => {
-            let replicas = replicas.unwrap_or(REPLICAS_MIN);
-            create(directory, claim, postgres, replicas, ports_used).await?
-        }
+    let mut cluster = match stored.clone() {
+        Some(cluster) => resume(cluster, ports_used)?,
+        None => create(directory, claim, postgres, shape, ports_used).await?,
     };
+    cluster.mixed_versions = shape.mixed_versions.unwrap_or(cluster.mixed_versions);
+    if cluster.mixed_versions {
+        for (id, postgres) in cluster.replica_ids().zip(postgres) {
+            // A replica may have lost its directory.
+            let _ = directory.remember_programs(id, postgres);
+        }
+    }
     if stored.as_ref() != Some(&cluster) {
         files::write_private(&path, &cluster.to_toml()?)?;
     }
     Ok(cluster)
 }
 
-fn resume(
-    directory: &Directory,
-    mut cluster: Cluster,
-    replicas: Option<usize>,
-    ports_used: Vec<u16>,
-) -> Result<Cluster> {
-    let count = cluster.replicas.len();
-    if let Some(asked) = replicas.filter(|asked| *asked != count) {
-        bail!(
-            "the cluster in {:?} has {count} replicas, not {asked}; leave out --replicas, or \
-             choose another directory with --dir",
-            directory.0
-        );
-    }
+fn resume(mut cluster: Cluster, ports_used: Vec<u16>) -> Result<Cluster> {
     let addresses = cluster.replicas.iter_mut().flat_map(|r| [&mut r.address, &mut r.log_address]);
     let addresses: Vec<_> = addresses.collect();
     let mut avoided: Vec<_> =
@@ -81,8 +103,8 @@ fn resume(
 async fn create(
     directory: &Directory,
     claim: &Claim,
-    postgres: &Installation,
-    count: usize,
+    postgres: &[Installation],
+    Shape { profile, replicas: count, .. }: Shape,
     mut ports_used: Vec<u16>,
 ) -> Result<Cluster> {
     ensure!(
@@ -101,8 +123,14 @@ async fn create(
     for id in replica_ids(count) {
         files::create_private_directory(&directory.replica(id))?;
     }
-    let data: Vec<_> = replica_ids(count).map(|id| directory.postgres_data(id)).collect();
-    create_data_directories(postgres, &data, &directory.log("initdb"), &claim.children).await?;
+    let mut by_version = BTreeMap::<_, (_, Vec<_>)>::new();
+    for (id, postgres) in replica_ids(count).zip(postgres) {
+        let (_, data) = by_version.entry(postgres.version).or_insert((postgres, Vec::new()));
+        data.push(directory.postgres_data(id));
+    }
+    for (postgres, data) in by_version.into_values() {
+        create_data_directories(postgres, &data, &directory.log("initdb"), &claim.children).await?;
+    }
 
     let new_key = |path: PathBuf| {
         let key = SecretKey::generate();
@@ -120,5 +148,5 @@ async fn create(
     }
     files::create_private_directory(&directory.proxy())?;
     let proxy = Proxy { public_key: new_key(directory.proxy_key())?, roles: vec!["*".into()] };
-    Ok(Cluster::new(ClusterId::generate(), replicas, vec![proxy])?)
+    Ok(Cluster::with_profile(profile, ClusterId::generate(), replicas, vec![proxy])?)
 }

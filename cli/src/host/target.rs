@@ -26,6 +26,21 @@ impl Host {
     }
 }
 
+impl Host {
+    /// The cluster file that is meant, where nothing need be running and no key is needed.
+    pub fn public_file(&self) -> Result<PathBuf> {
+        let own = self.cluster_file();
+        let dev = Directory::choose(self.dir.as_deref()).ok().filter(|_| self.cluster.is_none());
+        let dev = dev.filter(|dev| dev.running().is_ok() || !own.exists());
+        let path = dev.map_or(own, |dev| dev.cluster_file());
+        anyhow::ensure!(
+            path.exists(),
+            "there is no cluster file {path:?}; name one with --cluster"
+        );
+        Ok(path)
+    }
+}
+
 impl Target {
     /// Whom to ask the replicas as, and where to keep large answers.
     pub fn member(&self) -> Result<(Member, PathBuf)> {

@@ -24,8 +24,10 @@ const USUAL_PLACES: &[(&str, &str)] = &[
 ];
 
 /// One version of PostgreSQL, and the user who runs its servers.
+#[derive(Clone)]
 pub struct Installation {
     bin: PathBuf,
+    pub(crate) version: u32,
     pub(crate) account: Account,
 }
 
@@ -43,7 +45,7 @@ impl Installation {
         for bin in places.iter().filter_map(|bin| bin.canonicalize().ok()) {
             let Some(version) = server_version(&bin) else { continue };
             if needed.map_or(version >= VERSION_MIN, |needed| version == needed) {
-                return Ok(Self { bin, account: Account::find()? });
+                return Ok(Self { bin, version, account: Account::find()? });
             }
             unfit.get_or_insert(format!("{bin:?} has version {version}"));
         }
@@ -59,7 +61,7 @@ impl Installation {
         )
     }
 
-    pub(crate) fn bin(&self) -> &Path {
+    pub fn bin(&self) -> &Path {
         &self.bin
     }
 

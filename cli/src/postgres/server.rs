@@ -6,10 +6,10 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use nix::sys::signal::Signal;
 
-use super::{Installation, create_data_directories};
+use super::{Installation, create_data_directories, data_version};
 use crate::{files, process::Process};
 
 /// Marks a server as started by pgbft, in `postmaster.opts` and in the titles of its processes.
@@ -60,12 +60,15 @@ impl Server<'_> {
 
     /// Like [`start`](Self::start), but data that it cannot start on is set aside.
     pub async fn start_or_replace(&self, postgres: &Installation) -> Result<Process> {
-        let error = match self.start(postgres).await {
-            Ok(process) => return Ok(process),
-            Err(error) => error,
+        let (error, label) = match data_version(self.data).filter(|it| *it != postgres.version) {
+            Some(old) => (anyhow!("its data is of version {old}"), old.to_string()),
+            None => match self.start(postgres).await {
+                Ok(process) => return Ok(process),
+                Err(error) => (error, "damaged".into()),
+            },
         };
         let now = pgbft_protocol::Clock::of(std::time::SystemTime::now());
-        let aside = self.data.with_extension(format!("damaged-{now}"));
+        let aside = self.data.with_extension(format!("{label}-{now}"));
         complain!("{error:#}; {} gets new data, and the old goes to {aside:?}", self.name);
         if self.data.exists() {
             fs::rename(self.data, &aside)?;

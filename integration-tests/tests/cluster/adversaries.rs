@@ -87,7 +87,7 @@ impl Stage {
 }
 
 /// Keeps the batch well formed, and returns its new digest.
-fn change(batch: &mut Arc<Batch>, mut forge: impl FnMut(&mut Transaction)) -> Digest {
+pub fn change(batch: &mut Arc<Batch>, mut forge: impl FnMut(&mut Transaction)) -> Digest {
     let Batch { header, transactions } = Arc::make_mut(batch);
     for (entry, transaction) in header.entries.iter_mut().zip(transactions) {
         forge(Arc::make_mut(transaction));

@@ -4,7 +4,7 @@
 
 use std::{collections::BTreeSet, env, path::Path, process::Command};
 
-use pgbft_integration_tests::{Cluster, Database, Output, Plain, run};
+use pgbft_integration_tests::{Database, Output, Plain, Shape, run};
 
 const CLIENTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/clients");
 const INSTALLED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../target");
@@ -163,7 +163,7 @@ async fn check_dumps(plain: &Database, proxy: &Database) -> Vec<(String, Checked
 async fn applications_and_dumps_work_as_on_plain_postgresql() {
     let chosen = env::var("PGBFT_TEST_CLIENT").ok();
     let is_chosen = |name: &str| chosen.as_deref().is_none_or(|chosen| chosen == name);
-    let cluster = Cluster::start().await;
+    let cluster = Shape::chosen().start().await;
     let server = Plain::start().await;
     let (plain, proxy) = (server.database(), cluster.proxy());
 
@@ -180,5 +180,5 @@ async fn applications_and_dumps_work_as_on_plain_postgresql() {
     let failures: Vec<_> = results.into_iter().filter_map(report).collect();
     assert!(failures.is_empty(), "\n{}", failures.join("\n"));
     cluster.assert_identical().await;
-    assert_eq!(cluster.states().await, ["healthy"; 4]);
+    cluster.assert_healthy().await;
 }

@@ -2,10 +2,10 @@
 //!
 //! `scripts/check-isolation` runs it for longer, and with every fault at every level.
 
-mod check;
-mod workload;
+pub mod check;
+pub mod workload;
 
-use pgbft_integration_tests::{Cluster, Proxy};
+use pgbft_integration_tests::{Proxy, Shape};
 
 use self::{
     check::{Anomaly, Level, check},
@@ -34,10 +34,10 @@ async fn no_history_has_a_cycle_that_its_level_forbids() {
             (Serializable, Killed),
         ],
     };
-    let mut cluster = Cluster::start().await;
+    let mut cluster = Shape::chosen().start().await;
     let second = Proxy::start(&cluster, &[]).await;
     let mut run = async |level, fault| {
-        if cluster.live().len() < 4 {
+        if cluster.live().len() < cluster.size() {
             cluster.restart().await;
         }
         seed += 1;
@@ -58,7 +58,9 @@ async fn no_history_has_a_cycle_that_its_level_forbids() {
             );
     }
     assert!(skewed, "REPEATABLE READ never showed write skew");
-    for (level, fault) in runs {
+    // Two replicas mask nothing, and `profiles` tests what they do instead.
+    let masks = Shape::chosen() != Shape::Detect;
+    for (level, fault) in runs.into_iter().map(|(l, f)| (l, if masks { f } else { Healthy })) {
         run(level, fault).await;
     }
 }

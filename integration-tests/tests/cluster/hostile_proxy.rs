@@ -11,7 +11,7 @@ const CREATE: &str = "CREATE TABLE notes (id int)";
 const NOTES: &str = "SELECT id FROM notes ORDER BY id";
 const HOUR_MICROS: i64 = 3600 * 1_000_000;
 
-fn statement(sql: &str) -> Statement {
+pub fn statement(sql: &str) -> Statement {
     let no_parameters = Bytes::from_static(&[0; 6]);
     Statement { sql: sql.to_owned().into(), arguments: Some(no_parameters), ..Default::default() }
 }
@@ -22,7 +22,7 @@ fn after(first: &str, sql: &str) -> Statement {
     Statement { prepared: Some(prepared), ..statement(sql) }
 }
 
-fn insert(id: u32) -> Step {
+pub fn insert(id: u32) -> Step {
     Step::Run(statement(&format!("INSERT INTO notes VALUES ({id})")))
 }
 
@@ -34,7 +34,7 @@ fn setting(name: &str, value: &str) -> Setting {
     Setting { name: name.into(), value: value.into() }
 }
 
-fn superuser() -> Context {
+pub fn superuser() -> Context {
     TestProxy::context("postgres")
 }
 
@@ -46,13 +46,13 @@ async fn start() -> (Cluster, TestProxy) {
     (cluster, proxy)
 }
 
-async fn ran(proxy: &TestProxy, steps: impl IntoIterator<Item = Step>) -> Speculation<'_> {
+pub async fn ran(proxy: &TestProxy, steps: impl IntoIterator<Item = Step>) -> Speculation<'_> {
     let mut speculation = proxy.open(superuser()).await;
     speculation.run_all(steps).await;
     speculation
 }
 
-async fn commits(speculation: &mut Speculation<'_>, record: Signed<Record>) -> bool {
+pub async fn commits(speculation: &mut Speculation<'_>, record: Signed<Record>) -> bool {
     matches!(speculation.commit(record).await, Outcome::Committed(_))
 }
 
@@ -126,6 +126,7 @@ async fn nothing_follows_the_seal(cluster: &Cluster, proxy: &TestProxy) {
     record.steps.insert(1, record.steps[2].clone());
     assert!(!commits(&mut signed, proxy.sign(record)).await);
     wait_for_dropped(cluster, signed.coordinator(), before + 1).await;
+    crate::limits::readmit_once_blacklisted(cluster).await;
     take_notes(cluster, &[]).await;
     cluster.assert_everywhere("SELECT to_regrole('late')", &["NULL"]).await;
 }

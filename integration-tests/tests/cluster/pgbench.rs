@@ -1,13 +1,13 @@
 //! pgbench through the proxy. `PGBFT_TEST_SCALE=10` runs the full size.
 
-use pgbft_integration_tests::{Cluster, pgbft, rows, run};
+use pgbft_integration_tests::{Cluster, Shape, pgbft, rows, run};
 
 const CLIENTS: u32 = 16;
 const TRANSACTIONS_EACH: u32 = 10;
 const MODES: [&str; 3] = ["simple", "extended", "prepared"];
 
 async fn loaded_cluster(scale: u32) -> Cluster {
-    let cluster = Cluster::start().await;
+    let cluster = Shape::chosen().start().await;
     cluster.proxy().pgbench(&["-i", "-s", &scale.to_string()]).await.success();
     let accounts = cluster.proxy().value("SELECT count(*) FROM pgbench_accounts").await;
     assert_eq!(accounts, (scale * 100_000).to_string());
@@ -17,7 +17,9 @@ async fn loaded_cluster(scale: u32) -> Cluster {
 /// Runs a built-in script, and checks that no transaction failed.
 async fn run_script(cluster: &Cluster, script: &str, mode: &str) {
     let (clients, each) = (CLIENTS.to_string(), TRANSACTIONS_EACH.to_string());
-    let arguments = ["-b", script, "-M", mode, "-c", &clients, "-t", &each];
+    // Its transactions are serializable by default, and so must be ready to try again.
+    let tries = format!("--max-tries={}", if Shape::chosen() == Shape::Detect { 1000 } else { 1 });
+    let arguments = ["-b", script, "-M", mode, "-c", &clients, "-t", &each, &tries];
     let output = cluster.proxy().pgbench(&arguments).await;
     // pgbench only warns if it cannot vacuum or truncate first.
     assert!(!output.stderr.contains("ERROR"), "{script}, {mode}: {}", output.stderr);
@@ -49,7 +51,7 @@ async fn tpcb_balances_add_up_in_every_protocol_mode() {
         assert_eq!(cluster.proxy().value(balances).await, format!("{total}|{total}|{total}"));
     }
     cluster.assert_identical().await;
-    assert_eq!(cluster.states().await, ["healthy"; 4]);
+    cluster.assert_healthy().await;
 }
 
 #[tokio::test]
@@ -65,7 +67,7 @@ async fn the_other_built_in_scripts_run_in_every_protocol_mode() {
     assert_eq!(balance, total.to_string());
     assert_many_writers_leave_their_connections(&cluster).await;
     cluster.assert_identical().await;
-    assert_eq!(cluster.states().await, ["healthy"; 4]);
+    cluster.assert_healthy().await;
 }
 
 #[tokio::test]
@@ -92,7 +94,11 @@ async fn assert_many_writers_leave_their_connections(cluster: &Cluster) {
     let mut clients = Vec::new();
     for _ in 0..WRITERS {
         let client = cluster.connect().await;
-        rows(&client, "BEGIN; INSERT INTO pgbench_history (delta) VALUES (0)").await;
+        rows(
+            &client,
+            "BEGIN ISOLATION LEVEL READ COMMITTED; INSERT INTO pgbench_history (delta) VALUES (0)",
+        )
+        .await;
         clients.push(client);
     }
     futures::future::join_all(clients.iter().map(|client| rows(client, "COMMIT"))).await;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use pgbft_integration_tests::{Cluster, fails, rows, try_rows, value, wait_until};
+use pgbft_integration_tests::{Cluster, Shape, fails, rows, try_rows, value, wait_until};
 use tokio_postgres::Client;
 
 /// Every balance is 100. Each lie is about an account of its own.
@@ -34,7 +34,7 @@ struct Case {
 
 impl Scene {
     async fn new() -> Self {
-        let cluster = Cluster::start().await;
+        let cluster = Shape::chosen().start().await;
         let client = cluster.connect().await;
         rows(&client, SCHEMA).await;
         Self { cluster, client, account: 0 }
@@ -53,7 +53,9 @@ impl Scene {
     async fn pick(&self, coordinates: bool) -> usize {
         let coordinator = self.cluster.coordinator().await;
         let suspects = self.cluster.suspects().await;
-        let mut candidates = (usize::from(!coordinates)..4).map(|step| (coordinator + step) % 4);
+        let size = self.cluster.size();
+        let mut candidates =
+            (usize::from(!coordinates)..size).map(|step| (coordinator + step) % size);
         candidates.find(|replica| !suspects.contains(replica)).unwrap()
     }
 
@@ -70,7 +72,7 @@ impl Scene {
 
     async fn assert_stored(&self, liar: usize, (query, expected): (&str, &str)) {
         self.cluster.settle().await;
-        for honest in (0..4).filter(|replica| *replica != liar) {
+        for honest in (0..self.cluster.size()).filter(|replica| *replica != liar) {
             let stored = self.cluster.direct(honest).value(&self.sql(query)).await;
             assert_eq!(stored, expected, "replica {honest}, after {liar} lied: {query}");
         }
@@ -117,7 +119,7 @@ async fn each_replica_is_outvoted_and_named_as_coordinator_and_as_follower() {
     let mut scene = Scene::new().await;
     for case in &cases {
         let mut turns = BTreeSet::new();
-        while turns.len() < 8 {
+        while turns.len() < 2 * scene.cluster.size() {
             for coordinates in [true, false] {
                 turns.insert((scene.outvote(case, coordinates).await, coordinates));
             }
@@ -300,5 +302,5 @@ async fn a_stored_fact_is_refused_and_nobody_is_blamed(Scene { cluster, client, 
     }
     let stored = "SELECT min(balance), (SELECT count(*) FROM copies) FROM accounts";
     cluster.assert_everywhere(stored, &["100|0"]).await;
-    assert_eq!(cluster.states().await, ["healthy"; 4]);
+    cluster.assert_healthy().await;
 }

@@ -1,7 +1,7 @@
 //! What the journal and the chain share: a header that says whose file it is, and safe creation.
 
 use std::{
-    fs::{self, File},
+    fs::{self, File, TryLockError},
     io::{self, Read, Write},
     os::unix::fs::FileExt,
     path::Path,
@@ -53,6 +53,18 @@ impl Owner {
 
 pub fn damaged(path: &Path, why: impl std::fmt::Display) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, format!("{path:?} is damaged: {why}"))
+}
+
+/// Makes `directory` if need be, and keeps other processes out of it while the result is open.
+pub fn claim(directory: &Path) -> io::Result<File> {
+    fs::create_dir_all(directory)?;
+    sync_parent(&fs::canonicalize(directory)?)?;
+    let lock = File::create(directory.join("lock"))?;
+    lock.try_lock().map_err(|error| match error {
+        TryLockError::WouldBlock => io::Error::other("another process is using it"),
+        TryLockError::Error(error) => error,
+    })?;
+    Ok(lock)
 }
 
 pub fn open(path: &Path) -> io::Result<File> {

@@ -68,7 +68,16 @@ impl Members {
         })
     }
 
-    pub fn name(&mut self, member: &Member, host: &str) -> Result<(), String> {
+    /// A member with a name in `hosts` is dialled at that, on its address's port.
+    pub fn named(config: &Config, hosts: &[Option<&str>]) -> Result<Self, String> {
+        let mut members = Self::new(config)?;
+        for (member, host) in config.members.iter().zip(hosts) {
+            host.iter().try_for_each(|host| members.name(member, host))?;
+        }
+        Ok(members)
+    }
+
+    fn name(&mut self, member: &Member, host: &str) -> Result<(), String> {
         let host = Hostname::new(host).map_err(|error| format!("{host:?}: {error}"))?;
         let ingress = Ingress::Dns { host, port: member.address.port() };
         if let Some(index) = self.keys.iter().position(|key| key.as_ref() == member.public_key) {

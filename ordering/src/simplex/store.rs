@@ -2,7 +2,7 @@
 
 use std::{
     collections::{HashMap, VecDeque},
-    fs::{self, File, TryLockError},
+    fs::File,
     io,
     path::Path,
     sync::Arc,
@@ -49,13 +49,7 @@ pub struct Store {
 
 impl Store {
     pub fn open(directory: &Path, owner: Owner, members: usize) -> io::Result<Self> {
-        fs::create_dir_all(directory)?;
-        files::sync_parent(&fs::canonicalize(directory)?)?;
-        let lock = File::create(directory.join("lock"))?;
-        lock.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => io::Error::other("another process is using it"),
-            TryLockError::Error(error) => error,
-        })?;
+        let lock = files::claim(directory)?;
         let mut recovered = Recovered::read(directory, owner)?;
         let genesis = Block::genesis(owner.cluster);
         let mut chain = Chain::open(directory, owner, genesis, recovered.checkpoint)?;

@@ -48,6 +48,7 @@ pub struct Cluster {
     pub members: Vec<Member>,
     pub delivered: Vec<Vec<Delivery>>,
     directory: TempDir,
+    pub engine: fn(Config) -> Result<Running, pgbft_ordering::Error>,
 }
 
 impl Cluster {
@@ -60,6 +61,7 @@ impl Cluster {
             members: (0..count).map(member).collect(),
             delivered: vec![Vec::new(); count],
             directory: TempDir::new().unwrap(),
+            engine: simplex::start,
         }
     }
 
@@ -99,7 +101,7 @@ impl Cluster {
     }
 
     pub fn start_with(&mut self, id: usize, config: Config) {
-        self.running[id] = Some(simplex::start(config).unwrap());
+        self.running[id] = Some((self.engine)(config).unwrap());
     }
 
     /// Stopping writes nothing, so this leaves the files as `kill -9` would.

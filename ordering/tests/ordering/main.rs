@@ -7,4 +7,5 @@ mod directory;
 mod leader;
 mod network;
 mod order;
+mod paxos;
 mod recovery;

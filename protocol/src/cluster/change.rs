@@ -24,6 +24,8 @@ pub enum Unfit {
     Reordered,
     #[error("it is over 128 KiB; list fewer proxies or roles")]
     TooLong,
+    #[error("the profile cannot change; back up, and restore into a new cluster")]
+    Profile,
 }
 
 impl Cluster {
@@ -47,12 +49,14 @@ impl Cluster {
             Unfit::Id
         } else if u64::from(next.revision) != revision {
             Unfit::Revision(revision)
+        } else if next.profile != self.profile {
+            Unfit::Profile
         } else if next.replicas.len() != self.replicas.len() {
             Unfit::Size
         } else if rekeyed.iter().any(kept) {
             Unfit::Reordered
-        } else if rekeyed.len() > self.faults() {
-            Unfit::TooMany(self.faults())
+        } else if rekeyed.len() > self.liars_max() {
+            Unfit::TooMany(self.liars_max())
         } else if crate::encode(next).len() > BYTES_MAX {
             Unfit::TooLong
         } else {
@@ -66,7 +70,9 @@ impl Cluster {
             next.proxy(old.public_key)
                 .is_some_and(|new| old.roles.iter().all(|role| new.is_granted(role)))
         };
-        !self.rekeyed_in(next).is_empty() || !self.proxies.iter().all(keeps)
+        !self.rekeyed_in(next).is_empty()
+            || !self.proxies.iter().all(keeps)
+            || (&self.limits, self.mixed_versions) != (&next.limits, next.mixed_versions)
     }
 
     /// One line for each thing that `other` has differently. Names are quoted and escaped.
@@ -87,6 +93,19 @@ impl Cluster {
         for ((what, old), (_, new)) in numbers(self).into_iter().zip(numbers(other)) {
             compare(what, old.to_string(), new.to_string());
         }
+        compare("profile", self.profile.to_string(), other.profile.to_string());
+        compare(
+            "mixed_versions",
+            self.mixed_versions.to_string(),
+            other.mixed_versions.to_string(),
+        );
+        let limits = |it: &Self| {
+            let line =
+                |limit| toml::to_string(limit).unwrap_or_default().trim().replace('\n', ", ");
+            let lines = Vec::from_iter(it.limits.iter().map(|limit| format!("[{}]", line(limit))));
+            if lines.is_empty() { "none".into() } else { lines.join(" ") }
+        };
+        compare("limits", limits(self), limits(other));
         let name = |name: &Option<String>| format!("{:?}", name.as_deref().unwrap_or_default());
         for (id, (old, new)) in old.replica.iter().zip(&new.replica).enumerate() {
             let fields = |it: &super::ReplicaEntry| {

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize, de::IgnoredAny};
 use toml::Spanned;
 
 use super::{
-    Address, Cluster, ClusterError, Details, FILE_VERSION, Proxy, Replica,
+    Address, Cluster, ClusterError, Details, FILE_VERSION, FaultProfile, Limit, Proxy, Replica,
     default_idle_transaction_seconds_max, default_transaction_bytes_max,
 };
 use crate::{ClusterId, PublicKey};
@@ -61,6 +61,15 @@ pub(super) struct File {
     replica: Vec<ReplicaEntry>,
     #[serde(default)]
     proxy: Vec<ProxyEntry>,
+    #[serde(default)]
+    #[borsh(skip)]
+    profile: FaultProfile,
+    #[serde(default)]
+    #[borsh(skip)]
+    mixed_versions: bool,
+    #[serde(default)]
+    #[borsh(skip)]
+    limit: Vec<Limit>,
     /// Each host's own business, and no part of what is agreed.
     #[serde(default, skip_serializing, rename = "settings")]
     #[borsh(skip)]
@@ -71,7 +80,10 @@ impl From<Cluster> for File {
     fn from(cluster: Cluster) -> Self {
         let Entries { replica, proxy } = cluster.entries();
         Self {
-            version: FILE_VERSION,
+            version: cluster.file_version(),
+            profile: cluster.profile,
+            mixed_versions: cluster.mixed_versions,
+            limit: cluster.limits,
             id: cluster.id,
             revision: cluster.revision,
             transaction_bytes_max: cluster.transaction_bytes_max,
@@ -87,34 +99,62 @@ impl TryFrom<File> for Cluster {
     type Error = ClusterError;
 
     fn try_from(file: File) -> Result<Self, ClusterError> {
-        if file.version != FILE_VERSION {
+        if !(1..=FILE_VERSION).contains(&file.version) {
             return Err(ClusterError::Version(file.version));
         }
-        Ok(Self {
+        let entries = Entries { replica: file.replica, proxy: file.proxy };
+        Self {
             revision: file.revision,
             transaction_bytes_max: file.transaction_bytes_max,
             idle_transaction_seconds_max: file.idle_transaction_seconds_max,
-            ..Self::of_entries(file.id, Entries { replica: file.replica, proxy: file.proxy })?
-        })
+            mixed_versions: file.mixed_versions,
+            limits: file.limit,
+            ..Self::of_entries_with_profile(file.profile, file.id, entries)?
+        }
+        .checked()
     }
 }
 
 impl BorshSerialize for Cluster {
     fn serialize<W: io::Write>(&self, writer: &mut W) -> io::Result<()> {
-        BorshSerialize::serialize(&File::from(self.clone()), writer)
+        BorshSerialize::serialize(&File::from(self.clone()), writer)?;
+        match self.file_version() {
+            1 => Ok(()),
+            _ => BorshSerialize::serialize(
+                &(self.profile, self.mixed_versions, &self.limits),
+                writer,
+            ),
+        }
     }
 }
 
 impl BorshDeserialize for Cluster {
     fn deserialize_reader<R: io::Read>(reader: &mut R) -> io::Result<Self> {
-        File::deserialize_reader(&mut io::Read::take(reader, DECODED_BYTES_MAX))?
-            .try_into()
-            .map_err(io::Error::other)
+        let reader = &mut io::Read::take(reader, DECODED_BYTES_MAX);
+        let mut file = File::deserialize_reader(reader)?;
+        if file.version > 1 {
+            (file.profile, file.mixed_versions, file.limit) =
+                BorshDeserialize::deserialize_reader(reader)?;
+        }
+        file.try_into().map_err(io::Error::other)
     }
 }
 
 impl Cluster {
+    fn file_version(&self) -> u32 {
+        let plain = self.profile == FaultProfile::Bft && !self.mixed_versions;
+        if plain && self.limits.is_empty() { 1 } else { FILE_VERSION }
+    }
+
     pub fn of_entries(id: ClusterId, entries: Entries) -> Result<Self, ClusterError> {
+        Self::of_entries_with_profile(FaultProfile::Bft, id, entries)
+    }
+
+    pub fn of_entries_with_profile(
+        profile: FaultProfile,
+        id: ClusterId,
+        entries: Entries,
+    ) -> Result<Self, ClusterError> {
         let (mut replicas, mut proxies, mut details) = (Vec::new(), Vec::new(), BTreeMap::new());
         for ReplicaEntry { name, public_key, address, log_address } in entries.replica {
             let log_address = log_address.or_else(|| address.with_next_port());
@@ -127,7 +167,7 @@ impl Cluster {
             details.insert(public_key, Details { name, ..Details::default() });
         }
         details.retain(|_, details| *details != Details::default());
-        Self::with_details(id, replicas, proxies, details)
+        Self::with_details(profile, id, replicas, proxies, details)
     }
 
     pub fn entries(&self) -> Entries {
@@ -154,7 +194,7 @@ impl Cluster {
         }
         // A newer file would otherwise be refused for its new keys.
         match toml::from_str(text) {
-            Ok(Versioned { version }) if version != FILE_VERSION => {
+            Ok(Versioned { version }) if version > FILE_VERSION => {
                 Err(ClusterError::Version(version))
             }
             _ => toml::from_str::<File>(text)?.try_into(),
@@ -164,7 +204,7 @@ impl Cluster {
     pub fn to_toml(&self) -> Result<String, ClusterError> {
         let mut text = format!(
             "# A pgbft cluster. Every host has a copy, and nothing in it is secret.\n\
-             version = {FILE_VERSION}\n\
+             version = {}\n\
              id = \"{}\"\n\n\
              # Counts the changes. \"pgbft cluster draft\" begins the next.\n\
              revision = {}\n\n\
@@ -172,11 +212,19 @@ impl Cluster {
              transaction_bytes_max = {}\n\
              # How long a transaction may be idle.\n\
              idle_transaction_seconds_max = {}\n",
+            self.file_version(),
             String::from(self.id),
             self.revision,
             self.transaction_bytes_max,
             self.idle_transaction_seconds_max
         );
+        if self.profile != FaultProfile::Bft {
+            text += &format!("# {}\nprofile = \"{}\"\n", self.profile.promise(), self.profile);
+        }
+        if self.mixed_versions {
+            text += "# The replicas may run different major versions of PostgreSQL.\n";
+            text += "mixed_versions = true\n";
+        }
         let Entries { replica, proxy } = self.entries();
         for (id, entry) in replica.iter().enumerate() {
             text += &format!("\n# Replica {id}. Its place in this file is its id.\n[[replica]]\n");
@@ -185,6 +233,9 @@ impl Cluster {
         for entry in &proxy {
             text += "\n# It may log in as these roles; \"*\" grants all.\n[[proxy]]\n";
             text += &toml::to_string(entry)?;
+        }
+        for limit in &self.limits {
+            text += &format!("\n[[limit]]\n{}", toml::to_string(limit)?);
         }
         Ok(text)
     }
@@ -217,9 +268,11 @@ impl ClusterError {
         };
         let addresses = ["address", "log_address"];
         let offset = match self {
-            Self::Syntax(_) | Self::Print(_) => None,
+            Self::Syntax(_) | Self::Print(_) | Self::LimitsStranger(_) => None,
             Self::Version(_) => Some(places.version.span().start),
-            Self::Size(_) => places.replica.last()?.values().map(|it| it.span().start).min(),
+            Self::Size(_) | Self::ProfileSize(..) => {
+                places.replica.last()?.values().map(|it| it.span().start).min()
+            }
             Self::DuplicateKey(key) | Self::NotAKey(key) => last(&["public_key"], key),
             Self::DuplicateAddress(address) => last(&addresses, &address.to_string()),
             Self::DuplicateHost(address) | Self::LastPort(address) => last(&addresses, address),

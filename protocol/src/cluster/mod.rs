@@ -3,6 +3,8 @@
 mod address;
 mod change;
 mod file;
+mod limit;
+mod profile;
 
 use std::{
     collections::{BTreeMap, HashSet},
@@ -17,10 +19,13 @@ pub use self::{
     address::{Address, NotAddress},
     change::Unfit,
     file::{Entries, ProxyEntry, ReplicaEntry},
+    limit::Limit,
+    profile::{FaultProfile, NotProfile},
 };
 use crate::{ClusterId, Digest, Login, PublicKey, ReplicaId, Signable, Signed};
 
-const FILE_VERSION: u32 = 1;
+/// A file has version 1 unless it needs what 2 added: a profile, mixed versions or limits.
+const FILE_VERSION: u32 = 2;
 pub const REPLICAS_MIN: usize = 4;
 pub const REPLICAS_MAX: usize = 16;
 
@@ -68,6 +73,11 @@ pub struct Cluster {
     pub idle_transaction_seconds_max: NonZeroU32,
     pub replicas: Vec<Replica>,
     pub proxies: Vec<Proxy>,
+    pub profile: FaultProfile,
+    /// The replicas may run different major versions of PostgreSQL, so only what those have in
+    /// common is compared.
+    pub mixed_versions: bool,
+    pub limits: Vec<Limit>,
     details: BTreeMap<PublicKey, Details>,
 }
 
@@ -101,6 +111,10 @@ pub enum ClusterError {
     LastPort(String),
     #[error("{0} is not a public key; copy it again from \"pgbft init\"")]
     NotAKey(String),
+    #[error("the profile {0} takes {sizes}, not {1}", sizes = .0.sizes())]
+    ProfileSize(FaultProfile, usize),
+    #[error("a [[limit]] names the proxy {0}, which is not listed")]
+    LimitsStranger(String),
 }
 
 impl Cluster {
@@ -109,10 +123,20 @@ impl Cluster {
         replicas: Vec<Replica>,
         proxies: Vec<Proxy>,
     ) -> Result<Self, ClusterError> {
-        Self::with_details(id, replicas, proxies, BTreeMap::new())
+        Self::with_profile(FaultProfile::Bft, id, replicas, proxies)
+    }
+
+    pub fn with_profile(
+        profile: FaultProfile,
+        id: ClusterId,
+        replicas: Vec<Replica>,
+        proxies: Vec<Proxy>,
+    ) -> Result<Self, ClusterError> {
+        Self::with_details(profile, id, replicas, proxies, BTreeMap::new())
     }
 
     fn with_details(
+        profile: FaultProfile,
         id: ClusterId,
         replicas: Vec<Replica>,
         proxies: Vec<Proxy>,
@@ -125,22 +149,25 @@ impl Cluster {
             idle_transaction_seconds_max: default_idle_transaction_seconds_max(),
             replicas,
             proxies,
+            profile,
+            mixed_versions: false,
+            limits: Vec::new(),
             details,
         }
         .checked()
     }
 
-    /// Whether a cluster can have `replicas` replicas.
+    /// Whether a BFT cluster can have `replicas` replicas.
     pub fn check_size(replicas: usize) -> Result<(), ClusterError> {
-        if (REPLICAS_MIN..=REPLICAS_MAX).contains(&replicas) && replicas % 3 == 1 {
-            Ok(())
-        } else {
-            Err(ClusterError::Size(replicas))
-        }
+        FaultProfile::Bft.check_size(replicas)
     }
 
     fn checked(self) -> Result<Self, ClusterError> {
-        Self::check_size(self.replicas.len())?;
+        self.profile.check_size(self.replicas.len())?;
+        let mut limited = self.limits.iter().filter_map(|limit| limit.proxy);
+        if let Some(key) = limited.find(|key| self.proxy(*key).is_none()) {
+            return Err(ClusterError::LimitsStranger(key.into()));
+        }
         let mut keys = HashSet::new();
         let replica_keys = self.replicas.iter().map(|replica| replica.public_key);
         let proxy_keys = self.proxies.iter().map(|proxy| proxy.public_key);
@@ -187,14 +214,24 @@ impl Cluster {
         Duration::from_secs(self.idle_transaction_seconds_max.get().into())
     }
 
-    /// f: how many replicas may be faulty.
-    pub fn faults(&self) -> usize {
-        self.replicas.len().saturating_sub(1) / 3
+    /// Whether faults are only detected.
+    pub fn only_detects(&self) -> bool {
+        self.profile == FaultProfile::Detect
     }
 
-    /// f+1: enough replicas to include a correct one.
+    /// f: how many faulty replicas it goes on in spite of.
+    pub fn faults(&self) -> usize {
+        self.profile.faults(self.replicas.len())
+    }
+
+    /// How many replicas may lie: f, or one if that is only detected.
+    pub fn liars_max(&self) -> usize {
+        self.faults().max(1)
+    }
+
+    /// Enough replicas to include a correct one.
     pub fn witnesses(&self) -> usize {
-        self.faults() + 1
+        self.liars_max() + 1
     }
 
     /// n−f: as many replicas as can be waited for.

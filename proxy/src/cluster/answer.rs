@@ -104,11 +104,12 @@ pub struct Collector {
 }
 
 impl Collector {
-    pub fn new(replicas: &Replicas, order: Order) -> Self {
+    pub fn new(replicas: &Replicas, order: Order, mixed: bool) -> Self {
         Self {
             answer: Answer::default(),
             pending: BytesMut::new(),
-            hasher: ReplyHasher::new(order, replicas.spool_directory.clone()),
+            hasher: ReplyHasher::new(order, replicas.spool_directory.clone())
+                .across_versions(mixed),
             body: SpoolWriter::new(replicas.spool_directory.clone()),
             bytes_left: replicas
                 .in_force()

@@ -6,8 +6,11 @@ mod gate;
 mod lease;
 mod listen;
 mod pin;
+mod prove;
 mod read;
+mod receipt;
 mod round;
+mod split;
 mod stall;
 mod watch;
 mod write;
@@ -24,9 +27,12 @@ pub use lease::Lease;
 pub use listen::{Delivery, Listener};
 use parking_lot::Mutex;
 use pgbft_frames::Report;
-use pgbft_protocol::{Cluster, Epoch, Position, ReplicaId, Request, Roster, SecretKey, View};
+use pgbft_protocol::{
+    Cluster, Epoch, Position, PublicKey, ReplicaId, Request, Roster, SecretKey, View,
+};
 use pgbft_transport::{Endpoint, Links};
 pub use pin::Pin;
+pub use prove::Asked;
 pub use read::Read;
 use tokio::time::timeout;
 pub use write::{Committed, Interrupted, Script, Writer};
@@ -61,6 +67,7 @@ pub struct Replicas {
     overload: Mutex<Option<(Epoch, Instant, Instant)>>,
     lookups: credentials::Lookups,
     watch: watch::Watch,
+    plans: prove::Plans,
 }
 
 /// No statement may see a state older than one that a client of this proxy has seen.
@@ -81,7 +88,7 @@ impl Replicas {
     ) -> anyhow::Result<Self> {
         let links = Links::start(&Endpoint::new(cluster.clone(), &key)?, &cluster, None);
         let readers = Mutex::new(read::Readers::new(&cluster));
-        let (floor, rejections, overload, lookups, watch) = Default::default();
+        let (floor, rejections, overload, lookups, watch, plans) = Default::default();
         Ok(Self {
             metrics: Metrics::new(&cluster),
             writers: Gate::new(limits.writers_max, "open write transactions"),
@@ -97,11 +104,31 @@ impl Replicas {
             overload,
             lookups,
             watch,
+            plans,
         })
     }
 
     pub fn in_force(&self) -> Arc<Cluster> {
         self.links.endpoint().cluster()
+    }
+
+    pub fn forbids_blind_writes(&self, role: &str) -> bool {
+        self.in_force().limit(self.key.public(), role).no_blind_writes
+    }
+
+    /// The proxies that f+1 replicas say are blacklisted.
+    pub fn blacklisted(&self) -> Vec<PublicKey> {
+        let (views, cluster) = (self.links.views(), self.in_force());
+        let listed = |key: &PublicKey| {
+            let views = views.borrow();
+            views.iter().flatten().filter(|it| it.blacklist.has(*key)).count()
+                >= cluster.witnesses()
+        };
+        cluster.proxies.iter().map(|proxy| proxy.public_key).filter(listed).collect()
+    }
+
+    pub fn is_blacklisted(&self) -> bool {
+        self.blacklisted().contains(&self.key.public())
     }
 
     pub async fn ready(&self) {
@@ -184,7 +211,7 @@ impl Replicas {
 
     /// A position that a correct replica has reached, and about the newest.
     pub fn known_position(&self) -> Position {
-        self.links.vouched_position(self.cluster.faults()).max(self.floor.lock().confirmed)
+        self.links.vouched_position(self.cluster.liars_max()).max(self.floor.lock().confirmed)
     }
 
     fn floor(&self) -> Position {

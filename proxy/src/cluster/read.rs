@@ -146,15 +146,19 @@ impl Replicas {
             .filter(up)
             .collect();
         readers.turn = readers.turn.wrapping_add(1);
+        // A bug of one version must not be all that confirms an answer.
+        let version = |id| self.in_force().mixed_versions.then(|| self.version(id));
         let rank = |id: &ReplicaId| {
             let doubtful = roster.suspects.contains(id) || readers.slow_until[id.index()] > now;
-            (doubtful, views[id.index()].as_ref().is_some_and(|view| view.spared))
+            let alike = version(*id).is_some() && version(*id) == version(roster.coordinator);
+            (doubtful, alike, views[id.index()].as_ref().is_some_and(|view| view.spared))
         };
         followers.sort_by_key(rank);
-        let sound = followers.iter().filter(|id| rank(id) == (false, false)).count();
-        followers[..sound].rotate_left(readers.turn.checked_rem(sound).unwrap_or(0));
+        let best = followers.iter().filter(|id| rank(id) == rank(&followers[0])).count();
+        let sound = followers.iter().filter(|id| matches!(rank(id), (false, _, false))).count();
+        followers[..best].rotate_left(readers.turn.checked_rem(best).unwrap_or(0));
         let wanted = if worth_checking && readers.spot_check(now) { sound } else { 0 };
-        followers.truncate(wanted.max(self.cluster.faults()));
+        followers.truncate(wanted.max(self.cluster.liars_max()));
         followers
     }
 
@@ -218,8 +222,11 @@ impl Replicas {
 
         // The coordinator's OIDs are the ones that the client's next statement will meet.
         round.heard.sort_by_key(|heard| heard.replica != roster.coordinator);
-        let Some(chosen) = self.server_fact(read, &round, &roster).or_else(|| self.agreed(&round))
-        else {
+        let fact = self.server_fact(read, &round, &roster);
+        if let Some(error) = self.split_by_version(&round).filter(|_| fact.is_none()) {
+            return Err(error);
+        }
+        let Some(chosen) = fact.or_else(|| self.agreed(&round)) else {
             let failed = round
                 .heard
                 .iter()
@@ -227,6 +234,13 @@ impl Replicas {
                 .find(|error| error.is_transient());
             return Err(match (failed, &round.excuse) {
                 (Some(error), _) => error.clone().severity("ERROR"),
+                _ if round.heard.len() >= cluster.quorum()
+                    && cluster.only_detects()
+                    && !read.blameless =>
+                {
+                    self.metrics.count(Counter::Disputes);
+                    Box::pin(self.dispute(read, pin.position)).await
+                }
                 _ if round.heard.len() >= cluster.quorum() => errors::different_answers(),
                 (None, Some(excuse))
                     if excuse == SESSION_LOST && read.context.session().is_some() =>
@@ -252,6 +266,18 @@ impl Replicas {
             }
         }
         Ok(self.serve(round, chosen))
+    }
+
+    fn split_by_version(&self, round: &Round) -> Option<Report> {
+        let about_data = |heard: &&Heard| !heard.answer.error().is_some_and(Report::is_transient);
+        let heard = || round.heard.iter().filter(about_data);
+        let first = heard().next()?.answer.digest;
+        let side = |same| {
+            Vec::from_iter(
+                heard().filter(|it| (it.answer.digest == first) == same).map(|it| it.replica),
+            )
+        };
+        self.between_versions(&side(true), &side(false))
     }
 
     fn support(round: &Round, of: &Heard) -> usize {
@@ -293,15 +319,14 @@ impl Replicas {
 
     /// Runs VACUUM or its kin on every replica. Its notices are one server's; its result is agreed.
     pub async fn maintain(&self, context: Context, statement: Statement) -> Result<Answer, Report> {
+        let mixed = context.is_mixed();
         let (request, mut round) =
             (Request::Maintain { context, least: self.floor(), statement }, Round::new(self));
         self.cluster.replica_ids().for_each(|id| round.ask(self, id, &request, Some(Order::Any)));
         let result = |heard: &Heard| {
             let answer = &heard.answer;
-            (
-                answer.command().to_vec(),
-                answer.error().map(|e| (e.code().to_vec(), e.message().to_vec())),
-            )
+            let message = |error: &Report| (!mixed).then(|| error.message().to_vec());
+            (answer.command().to_vec(), answer.error().map(|e| (e.code().to_vec(), message(e))))
         };
         let agreed = |round: &Round| {
             let support = |heard: &Heard| {

@@ -41,7 +41,9 @@ impl Round {
         rows: Option<Order>,
     ) {
         self.call.post(replica, request);
-        self.waiting.push((replica, rows.map(|order| Collector::new(replicas, order))));
+        let mixed = matches!(request, Request::Read { context, .. } | Request::Maintain { context, .. }
+            if context.is_mixed());
+        self.waiting.push((replica, rows.map(|order| Collector::new(replicas, order, mixed))));
     }
 
     pub fn waiting(&self) -> impl Iterator<Item = ReplicaId> {

@@ -1,12 +1,11 @@
 //! A write transaction: speculated on the coordinator, signed, and decided by the log.
 
-use std::{pin::pin, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, pin::pin, sync::Arc, time::Duration};
 
 use pgbft_frames::{Report, Spool};
 use pgbft_protocol::{
     At, Blob, CHUNK_BYTES, Context, Epoch, Expect, Failure, Isolation, Outcome, Position,
     RECORD_BYTES_MAX, Record, ReplicaId, Reply, Request, SESSION_LOST, Session, Step, Ticket,
-    TransactionId,
 };
 use pgbft_transport::Call;
 use tokio::{
@@ -37,6 +36,8 @@ const ASKS_PER_COMPLAINT: u32 = 10;
 pub enum Interrupted {
     /// Nothing committed, and running it again may succeed.
     Rejected(Failure),
+    /// The same, but no side was outvoted. If it happens again, this is the error.
+    Split(Failure, Report),
     Error(Report),
 }
 
@@ -133,7 +134,7 @@ impl Script {
 /// A record that the log has confirmed.
 #[derive(Default)]
 pub struct Committed {
-    pub id: Option<TransactionId>,
+    pub ticket: Option<Ticket>,
     /// What f+1 replicas said when they ran its [`Step::Ordered`].
     pub answer: Option<Answer>,
     /// It had such a step, so the transaction itself was rolled back.
@@ -166,6 +167,9 @@ struct Open {
     locks: Option<bool>,
     /// How long its steps took.
     busy: Duration,
+    mixed: bool,
+    /// Who differed on a split vote, as each replica tells it.
+    dissent: BTreeMap<ReplicaId, Vec<ReplicaId>>,
 }
 
 impl Drop for Open {
@@ -210,7 +214,7 @@ impl Writer {
         let result = self.persist(step, copy, timeout, cancel).await;
         self.ending.cause = Some(match &result {
             Ok(answer) => answer.error().map_or(Abort::Rollback, Abort::from),
-            Err(Interrupted::Rejected(failure)) => failure.into(),
+            Err(Interrupted::Rejected(failure) | Interrupted::Split(failure, _)) => failure.into(),
             Err(Interrupted::Error(error)) => error.into(),
         });
         result
@@ -255,7 +259,7 @@ impl Writer {
                     // A coordinator could hide behind errors that nobody can verify.
                     let expected =
                         cancel.is_requested() || answer.copy.is_some() || answer.has_code("55P03");
-                    if answer.has_code("53300") || answer.has_code("53200") {
+                    if ["53200", "53300", "53400"].iter().any(|code| answer.has_code(code)) {
                         self.replicas.note_overload(open.epoch);
                     } else if answer.expect() == Expect::Skip && !expected {
                         self.replicas.note_outcome(open.epoch, false);
@@ -348,6 +352,8 @@ impl Writer {
             position: self.snapshot.unwrap_or(floor),
             locks: None,
             busy: Duration::ZERO,
+            mixed: self.context.is_mixed(),
+            dissent: BTreeMap::new(),
         };
 
         self.script = std::mem::take(&mut self.script).without_skipped();
@@ -428,13 +434,14 @@ impl Writer {
                     replicas.metrics.count(Counter::Commits);
                 }
                 Ok(Committed {
-                    id: Some(id),
+                    ticket: Some(ticket),
                     answer: agreed_answer(&answers, replicas).cloned(),
                     ordered: !answers.is_empty(),
                 })
             }
             Outcome::Failed(failure) => {
-                if !matches!(failure, Failure::Nondeterministic { .. }) {
+                let split = replicas.explain_split(&open.dissent, &failure, blameless);
+                if !matches!(failure, Failure::Nondeterministic { .. }) && split.is_none() {
                     replicas.note_outcome(ticket.epoch, false);
                 }
                 if failure == Failure::Outvoted {
@@ -442,7 +449,10 @@ impl Writer {
                 }
                 self.ending.cause = Some((&failure).into());
                 replicas.metrics.count(Counter::Rejections);
-                Err(Interrupted::Rejected(failure))
+                Err(match split {
+                    Some(error) => Interrupted::Split(failure, error),
+                    None => Interrupted::Rejected(failure),
+                })
             }
             Outcome::Forgotten => {
                 replicas.note_outcome(ticket.epoch, false);
@@ -463,7 +473,7 @@ impl Open {
         cancel: &Cancel,
     ) -> Result<Answer, Lost> {
         let (coordinator, epoch, call) = (self.coordinator, self.epoch, &mut self.call);
-        let (locks, started) = (&mut self.locks, Instant::now());
+        let (locks, mixed, started) = (&mut self.locks, self.mixed, Instant::now());
         let exchange = async {
             let mut copy = copy.unwrap_or_default();
             while let Some(chunk) = copy.next(CHUNK_BYTES)? {
@@ -475,7 +485,7 @@ impl Open {
             call.send(coordinator, &Request::Step(step.clone())).await;
             let order =
                 if let Step::Run(statement) = step { statement.order } else { Default::default() };
-            let (mut collector, mut cancelled) = (Collector::new(replicas, order), None);
+            let (mut collector, mut cancelled) = (Collector::new(replicas, order, mixed), None);
             let (overdue, mut timed_out) = (Notify::new(), false);
             let mut stall = pin!(patience.runs_out(step, || overdue.notify_one()));
             loop {
@@ -541,8 +551,9 @@ impl Open {
             tokio::select! {
                 (replica, reply) = self.call.next() => match reply {
                     Reply::Outcome(outcome) => outcomes[replica.index()] = Some(outcome),
+                    Reply::Dissent(dissenters) => drop(self.dissent.insert(replica, dissenters)),
                     Reply::Done(done) if let Some(answer) = answers.get_mut(replica.index()) => {
-                        *answer = Collector::new(replicas, Default::default()).finish(&done).ok();
+                        *answer = Collector::new(replicas, Default::default(), self.mixed).finish(&done).ok();
                     }
                     _ if replica == self.coordinator && abort.is_none() => {
                         abort = Some(Request::Abort(replicas.key.sign(cluster.id, ticket)));

@@ -21,10 +21,13 @@ pub enum Counter {
     RefusedConnections,
     StalledConnections,
     RefusedStatements,
+    ProvenReads,
+    RefusedProofs,
+    Disputes,
 }
 
 /// In the order of [`Counter`].
-const COUNTERS: [(&str, &str); 10] = [
+const COUNTERS: [(&str, &str); 13] = [
     ("pgbft_commits_total", "Write transactions committed through this proxy."),
     ("pgbft_rejections_total", "Signed records that the replicas did not confirm."),
     ("pgbft_retries_total", "Transactions run again unseen by the client."),
@@ -34,7 +37,10 @@ const COUNTERS: [(&str, &str); 10] = [
     ("pgbft_rotations_total", "Epochs that have ended since this proxy started."),
     ("pgbft_client_connections_refused_total", "Connections refused with 53300."),
     ("pgbft_client_connections_stalled_total", "Connections dropped because the client stalled."),
-    ("pgbft_statements_refused_total", "Statements refused with 53300."),
+    ("pgbft_statements_refused_total", "Statements refused with 53300 or 53400."),
+    ("pgbft_proven_reads_total", "Statements answered by one replica, with a proof."),
+    ("pgbft_refused_proofs_total", "Proofs that did not check out."),
+    ("pgbft_disputes_total", "Statements refused because the two replicas disagree."),
 ];
 
 /// Why an attempt at a write transaction did not commit.

@@ -75,6 +75,9 @@ impl Session {
             }
             Kind::ResetAll => self.reset_all().await?,
             Kind::Show(name) if name == show::STATUS => Box::pin(self.show_status(arguments)).await,
+            Kind::Show(name) if name == show::RECEIPT => {
+                Box::pin(self.show_receipt(arguments)).await?
+            }
             Kind::Show(name) => match self.show_mode(name, arguments) {
                 Some(answer) => answer,
                 None => self.ask(query, statement).await?,
@@ -85,7 +88,7 @@ impl Session {
             Kind::DiscardAll => {
                 (self.state, self.personal) = Default::default();
                 self.unlisten(None);
-                self.journal = None;
+                (self.journal, self.last_commit) = (None, None);
                 Answer::tag("DISCARD ALL")
             }
             Kind::DiscardOther => {
@@ -143,6 +146,12 @@ impl Session {
                 self.read_or_write(query, statement, description).await?
             }
             Kind::Read | Kind::Write | Kind::Maintenance => {
+                if let Some(lookup) = self.provable(query)
+                    && let Some(answer) =
+                        Box::pin(self.prove(lookup, &statement, arguments)).await?
+                {
+                    return Ok(answer);
+                }
                 self.read_or_write(query, statement, description).await?
             }
             Kind::CopyIn => {
@@ -297,7 +306,8 @@ impl Session {
             && runs
             && !answer.catalog_only
             && !matches!(query.kind(), Kind::Set { .. } | Kind::Reset { .. } | Kind::Show(_));
-        if let Some(clock) = clock.filter(|_| serializable && data && ran) {
+        let certified = serializable || self.replicas.forbids_blind_writes(&self.login.role);
+        if let Some(clock) = clock.filter(|_| certified && data && ran) {
             // It must still hold just before the transaction commits.
             self.mirror(Step::Tick(clock), &Answer::default()).await?;
             self.give_currvals(query).await?;

@@ -109,6 +109,9 @@ impl Session {
             Kind::Show(name) if name == show::STATUS => {
                 return Ok((parameters(&query.types), show::status_description()));
             }
+            Kind::Show(name) if name == show::RECEIPT => {
+                return Ok((parameters(&query.types), show::receipt_description()));
+            }
             Kind::Execute { name } => self.executing(name, query.statement(None))?.1,
             Kind::Read
             | Kind::Write

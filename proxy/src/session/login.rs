@@ -31,7 +31,8 @@ pub async fn log_in(
 
     let _timer = replicas.metrics.time(Phase::Login);
     let (clock, isolation) = (Clock::of(SystemTime::now()), Isolation::ReadCommitted);
-    let context = Context { login, settings: Vec::new(), isolation, clock, seed: [0; 32] };
+    let context = Context { login, settings: Vec::new(), isolation, clock, seed: [0; 32] }
+        .with_mixed(replicas.in_force().mixed_versions);
     let (sql, arguments) = (Defaults::query().into(), Some(Arguments::NONE.bytes));
     let statement = Statement { sql, arguments, reusable: true, ..Statement::default() };
     let mut read = Read::plain(&context, statement);
@@ -64,6 +65,9 @@ async fn identify(
     client: &mut Client,
 ) -> Result<(Login, bool), Ended> {
     let login = startup(client, clients).await?;
+    if replicas.is_blacklisted() {
+        return Err(Report::blacklisted().into());
+    }
     let (role, passwords) = (&login.role, client.passwords());
     if passwords == Passwords::Never {
         return Ok((login, false));

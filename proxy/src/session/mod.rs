@@ -15,6 +15,7 @@ mod idle;
 mod listen;
 mod login;
 mod personal;
+mod proven;
 mod query;
 mod rows;
 mod settings;
@@ -27,7 +28,7 @@ mod transaction;
 use std::{collections::VecDeque, sync::Arc};
 
 use pgbft_frames::{Frame, Report, Spool};
-use pgbft_protocol::{CHUNK_BYTES, Failure, Login};
+use pgbft_protocol::{CHUNK_BYTES, Failure, Login, Ticket};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use self::{
@@ -94,6 +95,7 @@ pub async fn serve(
         defined: Vec::new(),
         listening: Listening::default(),
         orders_rows: false,
+        last_commit: None,
     };
     let Err(ended) = session.run().await;
     // The transaction ends first, since the goodbye may take a while.
@@ -192,6 +194,8 @@ struct Session {
     listening: Listening,
     /// A transaction has been rejected, perhaps over the order of rows, and none has committed since.
     orders_rows: bool,
+    /// What a receipt would be for.
+    last_commit: Option<Ticket>,
 }
 
 impl Session {
@@ -230,7 +234,10 @@ impl Session {
                     }
                     Stop::Interrupted(Interrupted::Error(error)) => self.fail(error, &item).await,
                     Stop::Interrupted(Interrupted::Rejected(failure)) => {
-                        self.retry(failure, &item).await
+                        self.retry(failure, None, &item).await
+                    }
+                    Stop::Interrupted(Interrupted::Split(failure, error)) => {
+                        self.retry(failure, Some(error), &item).await
                     }
                 };
             }
@@ -412,8 +419,23 @@ impl Session {
         Ok(())
     }
 
-    /// Runs the transaction again if the client has seen none of it, or else fails it.
-    async fn retry(&mut self, failure: Failure, item: &Item) -> Result<(), Stop> {
+    /// Runs the transaction again if the client has seen none of it, or else fails it. `split` is the
+    /// error to give if the vote was split, and no other commit can have been the cause.
+    async fn retry(
+        &mut self,
+        failure: Failure,
+        split: Option<Report>,
+        item: &Item,
+    ) -> Result<(), Stop> {
+        let alone = failure != Failure::Overtaken || self.attempts > ATTEMPTS_BEFORE_PAUSING;
+        let split = split.filter(|_| alone);
+        let replicas = self.replicas.clone();
+        let told = |error: Report| {
+            if error.code() == errors::DISPUTED.as_bytes() {
+                replicas.metrics.count(Counter::Disputes);
+            }
+            error
+        };
         let reorderable = self.transaction.as_ref().is_some_and(|open| open.reorderable);
         let blameless = self.transaction.as_ref().is_some_and(|open| open.blameless);
         // The first tries of a statement that is retried unseen may merely have been overtaken.
@@ -428,7 +450,8 @@ impl Session {
                 self.output.take_back();
                 self.finish(false);
             }
-            return Box::pin(self.fail(errors::rejected(&failure), item)).await;
+            let error = split.map_or_else(|| errors::rejected(&failure), told);
+            return Box::pin(self.fail(error, item)).await;
         };
         self.output.take_back();
         (self.transaction, self.state, self.owed) = (None, journal.state, Owed::default());
@@ -448,6 +471,7 @@ impl Session {
             ATTEMPTS_MAX
         };
         let error = match failure {
+            _ if let Some(error) = split.filter(|_| !reorders) => told(error),
             Failure::Nondeterministic { .. } if !reorders => errors::rejected(&failure),
             _ if self.attempts >= attempts_max => errors::rejected(&failure),
             _ if self.registration.cancel.is_requested() => errors::cancelled(),

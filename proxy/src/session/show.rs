@@ -1,16 +1,20 @@
 //! The forms of SHOW that the proxy answers itself.
 
 use bytes::{BufMut, Bytes, BytesMut};
-use pgbft_frames::{Frame, Spool, put_frame, put_value, reply::Column};
-use pgbft_protocol::Isolation;
+use pgbft_frames::{Frame, Report, Spool, put_frame, put_value, reply::Column};
+use pgbft_protocol::{
+    Isolation,
+    printed::{self, RECEIPT_LABEL},
+};
 
 use super::{
     Session,
     settings::{ORDERED_READS, VERIFY_ROLLBACK},
 };
-use crate::{client::Arguments, cluster::Answer, status};
+use crate::{client::Arguments, cluster::Answer, errors, status};
 
 pub const STATUS: &str = "pgbft.status";
+pub const RECEIPT: &str = "pgbft.receipt";
 
 /// An OID and a size.
 type Type = (u32, u16);
@@ -67,6 +71,12 @@ impl Session {
         Some(table([(name, TEXT)], [[Some(Value::Text(value.into()))]], arguments))
     }
 
+    pub(super) async fn show_receipt(&mut self, arguments: &Arguments) -> Result<Answer, Report> {
+        let receipt = self.replicas.receipt(self.last_commit.ok_or_else(errors::no_receipt)?);
+        let text = printed::print(RECEIPT_LABEL, &self.registration.cancel.or_else(receipt).await?);
+        Ok(table([(RECEIPT, TEXT)], [[Some(Value::Text(text))]], arguments))
+    }
+
     /// It needs no quorum.
     pub(super) async fn show_status(&mut self, arguments: &Arguments) -> Answer {
         let (status, known) =
@@ -90,6 +100,10 @@ impl Session {
 
 pub fn status_description() -> Frame {
     description(&STATUS_COLUMNS, &Arguments::NONE)
+}
+
+pub fn receipt_description() -> Frame {
+    description(&[(RECEIPT, TEXT)], &Arguments::NONE)
 }
 
 fn description(columns: &[(&str, Type)], arguments: &Arguments) -> Frame {

@@ -33,7 +33,9 @@ impl Session {
 
     async fn pin(&mut self) -> Result<(), Stop> {
         if self.transaction().pin.is_none() {
-            self.transaction().pin = Some(Arc::new(self.order_begin().await?));
+            let pin = self.order_begin().await?;
+            Box::pin(self.carry_proofs_to(&pin)).await?;
+            self.transaction().pin = Some(Arc::new(pin));
         }
         Ok(())
     }

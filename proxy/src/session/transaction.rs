@@ -14,6 +14,7 @@ use super::{
     ATTEMPTS_BEFORE_PAUSING, REJECTIONS_BEFORE_PAUSING, Session, Stop,
     listen::Channels,
     personal::leaves_temporary,
+    proven::Proven,
     settings::{IS_SUPERUSER, Settings, VERIFY_ROLLBACK},
 };
 use crate::{
@@ -77,6 +78,7 @@ pub struct Transaction {
     pub reorderable: bool,
     /// Correct replicas may differ on its record, which then looks overtaken on every try.
     pub blameless: bool,
+    pub proven: Proven,
 }
 
 impl Transaction {
@@ -138,6 +140,7 @@ impl Session {
                 channels: channels.clone(),
                 reorderable: false,
                 blameless: false,
+                proven: Proven::default(),
             }
         })
     }
@@ -163,6 +166,7 @@ impl Session {
         }
         .with_session(self.personal.for_reading())
         .with_defined(&self.defined)
+        .with_mixed(self.replicas.in_force().mixed_versions)
     }
 
     /// One of the proxy's own switches.
@@ -281,7 +285,8 @@ impl Session {
             if !committed.ordered {
                 self.note_commit(&sealed.changes);
             }
-            committed.id.into_iter().for_each(|id| self.listening.note_commit(id));
+            committed.ticket.into_iter().for_each(|ticket| self.listening.note_commit(ticket.id));
+            self.last_commit = committed.ticket.or(self.last_commit);
             (self.orders_rows, self.rejections) = (false, 0);
         }
         self.finish(true);

@@ -19,7 +19,11 @@ BEGIN
   INSERT INTO pg_auth_members
   SELECT m.* FROM jsonb_path_query(current_setting('pgbft.wanted')::jsonb,
       '$[*] ? (@.kind == "membership")') line,
-    jsonb_populate_record(NULL::pg_auth_members, line -> 'is' || jsonb_build_object(
+    jsonb_populate_record(NULL::pg_auth_members, jsonb_build_object(
+      -- Version 15 has neither.
+      'set_option', true,
+      'inherit_option', (SELECT rolinherit FROM pg_authid WHERE rolname = line #>> '{name,1}')
+    ) || (line -> 'is') || jsonb_build_object(
       'oid', pg_nextoid('pg_auth_members', 'oid', to_regclass('pg_auth_members_oid_index')),
       'roleid', to_regrole(quote_ident(line #>> '{name,0}'))::oid,
       'member', to_regrole(quote_ident(line #>> '{name,1}'))::oid,

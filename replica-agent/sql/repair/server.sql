@@ -62,7 +62,7 @@ BEGIN
   DELETE FROM pg_parameter_acl
   WHERE NOT wanted @> jsonb_build_array(jsonb_build_object('kind', 'parameter', 'name', parname));
   FOR old IN SELECT rolname FROM pg_authid
-    WHERE NOT wanted @> jsonb_build_array(jsonb_build_object('kind', 'role', 'name', rolname))
+    WHERE oid >= 16384 AND NOT wanted @> jsonb_build_array(jsonb_build_object('kind', 'role', 'name', rolname))
   LOOP
     EXECUTE format('DROP ROLE %I', old.rolname);
   END LOOP;

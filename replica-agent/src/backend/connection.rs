@@ -62,6 +62,8 @@ pub enum Function {
     NextTurn,
     Define,
     OpaqueTypes,
+    NoteMixed,
+    Progress,
     AssignedId,
 }
 
@@ -83,6 +85,8 @@ const FUNCTIONS: &str = "SELECT 'pg_bft.open'::pg_catalog.regproc::pg_catalog.oi
     'pg_bft.next_turn'::pg_catalog.regproc::pg_catalog.oid,
     'pg_bft.define'::pg_catalog.regproc::pg_catalog.oid,
     'pg_bft.opaque_types'::pg_catalog.regproc::pg_catalog.oid,
+    'pg_bft.note_mixed'::pg_catalog.regproc::pg_catalog.oid,
+    'pg_bft.progress'::pg_catalog.regproc::pg_catalog.oid,
     'pg_catalog.pg_current_xact_id_if_assigned'::pg_catalog.regproc::pg_catalog.oid";
 
 /// What a queued message is for, which tells the reader what to do with its reply.
@@ -97,6 +101,7 @@ pub enum Label {
     Watch(String),
     OpaqueTypes,
     UserReads,
+    Progress,
     AssignedId,
 }
 

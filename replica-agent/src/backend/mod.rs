@@ -8,6 +8,7 @@ mod pool;
 mod raw_rows;
 mod reading;
 mod sessions;
+mod sightings;
 mod socket;
 mod statements;
 mod transaction;

@@ -13,7 +13,8 @@ use pgbft_frames::{
     Report, Spool, SpoolWriter, digest::ReplyHasher, put_value, reply::OPAQUE_TYPES_WATCH,
 };
 use pgbft_protocol::{
-    CHUNK_BYTES, Clock, Context, Digest, Isolation, Position, Record, Setting, Statement, Step,
+    CHUNK_BYTES, Clock, Context, Digest, Isolation, Limit, Position, Record, Setting, Statement,
+    Step,
 };
 use pgbft_sql::{Dialect, Kind};
 
@@ -23,8 +24,9 @@ use super::{
     netting::{Netting, RUN_BYTES},
     raw_rows,
     reading::Reading,
+    sightings::Sightings,
 };
-use crate::{database::Database, store::blocking};
+use crate::{database::Database, limits, store::blocking};
 
 /// Also discards what would otherwise reach the connection's next transaction.
 const COMMIT: &str = "COMMIT; SET SESSION AUTHORIZATION DEFAULT; RESET ROLE; RESET ALL; UNLISTEN *";
@@ -51,6 +53,11 @@ pub struct Transaction {
     started: bool,
     /// Its seal found temporary objects.
     pub leaves_temporary: bool,
+    mixed: bool,
+    limit: Limit,
+    sightings: Option<Box<Sightings>>,
+    /// Its place among those that its role may have at once.
+    pub slot: Option<tokio::sync::OwnedSemaphorePermit>,
 }
 
 impl Transaction {
@@ -67,6 +74,9 @@ impl Transaction {
         let (number, clock) = ((mode as i32).to_be_bytes(), context.clock.0.to_be_bytes());
         let arguments: [&[u8]; 4] = [&database.key, &number, &clock, &context.seed];
         backend.queue_function(Function::Open, &arguments, Label::Own);
+        if context.is_mixed() {
+            backend.queue_function(Function::NoteMixed, &[&database.key], Label::Own);
+        }
         let mut this = Self::with_settings(database, backend, context, mode);
         if mode == Mode::Speculate {
             this.backend.queue_own(format!("SAVEPOINT {}", this.savepoint).as_bytes(), None);
@@ -126,12 +136,22 @@ impl Transaction {
             savepoint: format!("init_{:016x}", rand::random::<u64>()),
             started: false,
             leaves_temporary: false,
+            mixed: false,
+            limit: Limit::default(),
+            sightings: None,
+            slot: None,
         };
         this.queue_settings(context);
         this
     }
 
+    /// Makes the seal fail if the transaction breaks `limit`. Call it before the first step.
+    pub fn impose(&mut self, limit: Limit) {
+        (self.sightings, self.limit) = (limit.no_blind_writes.then(Box::default), limit);
+    }
+
     fn queue_settings(&mut self, context: &Context) {
+        self.mixed = context.is_mixed();
         for name in context.defined() {
             if self.backend.note_setting(name) {
                 self.backend.queue_function(Function::Define, &[name.as_bytes()], Label::Own);
@@ -153,6 +173,7 @@ impl Transaction {
 
     /// Undoes every step, the seal included.
     pub async fn return_to_savepoint(&mut self) -> Result<(), Broken> {
+        self.impose(self.limit.clone());
         self.backend.finish().await?;
         self.backend.queue_query(&format!("ROLLBACK TO {}; DISCARD SEQUENCES", self.savepoint));
         self.backend.finish().await
@@ -237,6 +258,9 @@ impl Transaction {
         if statement.server_facts {
             backend.queue_function(Function::UserReads, &[&statement.sql], Label::UserReads);
         }
+        if self.sightings.is_some() {
+            backend.queue_function(Function::Progress, &[], Label::Progress);
+        }
         // A read-only transaction still allows a few writes, such as making a large object.
         if self.mode == Mode::Read {
             backend.queue_function(Function::AssignedId, &[], Label::AssignedId);
@@ -278,8 +302,16 @@ impl Transaction {
         let statement = if let Step::Run(statement) = step { Some(statement) } else { None };
         let order = statement.map(|statement| statement.order).unwrap_or_default();
         let hasher = ReplyHasher::new(order, self.database.spool_directory.clone());
-        let mut reading = Reading::new(sink, hasher);
+        let mut reading = Reading::new(sink, hasher.across_versions(self.mixed));
         while let Some((label, frame)) = self.backend.next().await? {
+            match (&mut self.sightings, &label, frame.tag()) {
+                (Some(sightings), Label::Client(_), _) => sightings.take(&frame)?,
+                (Some(sightings), Label::Progress, b'V') => {
+                    let value = frame.fields().value()?.unwrap_or_default();
+                    sightings.end(value[..].try_into().map_or(i64::MAX, i64::from_be_bytes));
+                }
+                _ => {}
+            }
             reading.take(&mut self.backend, label, frame).await?;
         }
         self.leaves_temporary |= reading.temporary && *step == Step::Seal;
@@ -299,6 +331,11 @@ impl Transaction {
         {
             reading.fail(Report::transaction_too_large()).await?;
         }
+        if let Some(lines) = write_set.clone().filter(|_| self.limit != Limit::default())
+            && let Some(breach) = Box::pin(self.breach(lines)).await?
+        {
+            reading.fail(breach).await?;
+        }
         // A plan is a fact about the server, though EXPLAIN may read to make it.
         let explains = |statement: &Statement| {
             pgbft_sql::first_word(&statement.sql).is_some_and(|word| word == "explain")
@@ -315,11 +352,39 @@ impl Transaction {
         })
     }
 
-    /// Stops keeping lines once there are more than a transaction may have.
-    async fn read_large_write_set(&mut self) -> Result<Spool, Broken> {
+    /// The key as the one parameter, and results in binary.
+    fn key_argument(&self) -> BytesMut {
         let mut arguments = BytesMut::from(&[0, 1, 0, 1, 0, 1][..]);
         put_value(&mut arguments, &self.database.key);
         arguments.put_slice(&[0, 1, 0, 1]);
+        arguments
+    }
+
+    async fn breach(&mut self, write_set: Spool) -> Result<Option<Report>, Broken> {
+        let mut breach = limits::check_rows(&self.limit, write_set).await?;
+        let arguments = self.key_argument();
+        let Some(sightings) = &mut self.sightings else { return Ok(breach) };
+        self.backend.finish().await?;
+        self.backend.queue_own(b"SELECT * FROM pg_bft.replaced_rows($1)", Some(&arguments));
+        self.backend.queue_sync();
+        let check = |row: Vec<Bytes>| {
+            if breach.is_none() && sightings.is_blind(&row) {
+                let table = row.first().map(|name| name.escape_ascii().to_string());
+                let message =
+                    format!("this role may not write blindly to {}", table.unwrap_or_default());
+                let detail =
+                    "It must select a row's primary key before it updates or deletes the row.";
+                breach = Some(limits::refusal(message).detail(detail));
+            }
+            Ok(())
+        };
+        self.backend.drain(check).await?;
+        Ok(breach)
+    }
+
+    /// Stops keeping lines once there are more than a transaction may have.
+    async fn read_large_write_set(&mut self) -> Result<Spool, Broken> {
+        let arguments = self.key_argument();
         self.backend.finish().await?;
         self.backend.queue_own(b"SELECT * FROM pg_bft.sealed_images($1)", Some(&arguments));
         self.backend.queue_sync();

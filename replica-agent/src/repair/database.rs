@@ -3,11 +3,7 @@
 use pgbft_protocol::{DamageKind, Part};
 
 use super::{Repair, Unfetched, brief};
-use crate::{
-    install,
-    site::Superuser,
-    survey::{Reader, lines},
-};
+use crate::{install, site::Superuser, survey::lines};
 
 /// Whether making the database anew would fail for the same reason. A server that hangs up
 /// `again` and again may be crashing on a damaged page.
@@ -43,7 +39,7 @@ impl Repair<'_> {
         if install::install(&client, &self.key).await.is_err() {
             install::overwrite(&client, &self.key).await?;
         }
-        let reader = Reader::open(self.site, database).await?;
+        let reader = self.reader(database).await?;
         self.check(&reader, &Part::Definitions { database: database.into() }).await?;
         if reader.is_unsure() {
             reader.vouch_again().await?;
@@ -104,7 +100,7 @@ impl Repair<'_> {
         brief(client, &lines::text(self.fetch(&sequences).await?)?).await?;
         client.batch_execute(include_str!("../../sql/repair/sequences.sql")).await?;
         written.push(sequences);
-        let reader = Reader::open(self.site, database).await?;
+        let reader = self.reader(database).await?;
         for part in &written {
             self.check(&reader, part).await?;
         }

@@ -7,6 +7,7 @@
 
 mod backup;
 mod database;
+mod pair;
 mod progress;
 mod restore;
 mod rows;
@@ -16,7 +17,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use anyhow::{Context, bail, ensure};
 use pgbft_frames::Spool;
 use pgbft_protocol::{Inventory, Part, ReplicaId, Summary};
-pub use progress::{Progress, is_requested, request};
+pub use progress::{Progress, is_requested, request, trust_peer};
 use tokio::time::sleep;
 
 use self::{backup::Backup, progress::Tracker};
@@ -84,7 +85,7 @@ async fn attempt(
     tracker.begin("waiting for PostgreSQL");
     site.wait_for_server(&[HOME, OTHER_HOME]).await.end_others().await?;
     tracker.begin("asking the other replicas what they hold");
-    let inquiry =
+    let mut inquiry =
         Inquiry::hold(&config.cluster, &config.key, Some(me), site.spool_directory()).await?;
     let Some(Inventory { height, history, .. }) = inquiry.inventories.values().next().cloned()
     else {
@@ -99,6 +100,10 @@ async fn attempt(
         "the other replicas go by revision {revision} of the cluster file, and this one by {}",
         config.cluster.revision
     );
+    if cluster.only_detects() {
+        tracker.begin("checking the other replica against the history");
+        Box::pin(pair::settle(site, &mut inquiry, tracker)).await?;
+    }
     let mut wanted = BTreeMap::new();
     for part in inquiry.parts() {
         // Without the very bytes, definitions can be checked though not copied.
@@ -122,7 +127,7 @@ async fn attempt(
     home.execute("INSERT INTO pg_bft.marks VALUES ($1, $2)", &[&position, &index]).await?;
 
     let log = log::config(site, &cluster, me, height);
-    if pgbft_ordering::simplex::is_damaged(&log) {
+    if log::is_damaged(cluster.profile, &log) {
         repair.backup.take(&log.directory)?;
         repair.tracker.note("the log was damaged, and is begun anew".into());
     }
@@ -150,6 +155,10 @@ impl Repair<'_> {
             }
         }
         result
+    }
+
+    async fn reader(&self, database: &str) -> anyhow::Result<Reader> {
+        Reader::open(self.site, database, self.inquiry.cluster.mixed_versions).await
     }
 
     fn is_surveyed(&self, database: &str) -> bool {
@@ -210,7 +219,7 @@ impl Repair<'_> {
 
         let client = self.briefed("", &server).await?;
         client.batch_execute(include_str!("../../sql/repair/server.sql")).await?;
-        self.check(&Reader::open(self.site, HOME).await?, &Part::Server).await
+        self.check(&self.reader(HOME).await?, &Part::Server).await
     }
 
     async fn check(&self, reader: &Reader, part: &Part) -> anyhow::Result<()> {

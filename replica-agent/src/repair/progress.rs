@@ -17,6 +17,7 @@ use crate::store::write_durably;
 
 const REQUEST: &str = "repair";
 const PROGRESS: &str = "repair.progress";
+const TRUST: &str = "repair.trust";
 const NOTES_MAX: usize = 1000;
 
 /// Has the agent with this directory repair its replica, now or when it next starts.
@@ -25,6 +26,11 @@ pub fn request(directory: &Path) -> io::Result<()> {
         let _ = fs::remove_file(directory.join(PROGRESS));
     }
     File::options().create(true).append(true).open(directory.join(REQUEST)).map(drop)
+}
+
+/// Lets the next repair copy from the only other replica what nothing else bears out.
+pub fn trust_peer(directory: &Path) -> io::Result<()> {
+    File::create(directory.join(TRUST)).map(drop)
 }
 
 pub fn is_requested(directory: &Path) -> bool {
@@ -88,6 +94,10 @@ impl Tracker {
         write_durably(&self.directory.join(REQUEST), Spool::Memory("begun\n".into()))
     }
 
+    pub fn trusts_peer(&self) -> bool {
+        self.directory.join(TRUST).exists()
+    }
+
     pub fn has_begun(&self) -> bool {
         self.directory.join(REQUEST).metadata().is_ok_and(|file| file.len() > 0)
     }
@@ -133,6 +143,7 @@ impl Tracker {
     }
 
     pub fn end(mut self, failure: Option<String>, backup: Option<&Path>) -> io::Result<()> {
+        let _ = fs::remove_file(self.directory.join(TRUST));
         fs::remove_file(self.directory.join(REQUEST))?;
         File::open(&self.directory)?.sync_all()?;
         let backup = backup.map(|path| path.display().to_string());

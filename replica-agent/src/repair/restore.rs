@@ -8,7 +8,7 @@ use pgbft_sql::dump::{Scan, faithful, scan};
 use super::Repair;
 use crate::{
     site::Superuser,
-    survey::{Aliases, Definitions, Reader, lines},
+    survey::{Aliases, Definitions, lines},
 };
 
 /// An index's function may name others without their schema.
@@ -45,9 +45,12 @@ impl Repair<'_> {
         }
         self.fill(&client, database, &mut unfilled).await?;
         client.batch_execute(&script.rearm).await?;
+        if self.inquiry.cluster.mixed_versions {
+            client.batch_execute(include_str!("../../sql/repair/maintain.sql")).await?;
+        }
 
         Aliases::default().write(directory, database)?;
-        let reader = Reader::open(self.site, database).await?;
+        let reader = self.reader(database).await?;
         let made = reader.definitions().await?;
         let (printed, original) = (made.beyond(wanted), wanted.beyond(&made));
         let same_object = |(a, b): (&&String, &&String)| {

@@ -2,7 +2,8 @@
 //!
 //! A certificate names a batch that n−f replicas stored, so these files and the log are the durable
 //! copy of every commit. An entry is a version, a length, the batch's digest, a checksum of those,
-//! and the batch. A batch checks itself: its header names the digest of each transaction.
+//! and the batch. A batch checks itself: its header names the digest of each transaction. The link
+//! of each position is an entry too, under a digest of the position, and ends with its own digest.
 
 use std::{
     collections::HashMap,
@@ -17,11 +18,12 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use pgbft_protocol::{Batch, Blob, Digest, FORMAT_VERSION, Position, encode};
+use pgbft_protocol::{Batch, Blob, Digest, FORMAT_VERSION, Link, Position, encode};
 
 use super::blocking;
 
 const SEGMENT_POSITIONS: u64 = 4096;
+const PAGE_BYTES_MAX: usize = 4 << 20;
 const SEGMENTS_OPEN_MAX: usize = 4;
 const PREFIX_BYTES: usize = 1 + 4 + 32 + 4;
 /// Files grow by this many zeros at a time, so that most syncs change no file size.
@@ -33,6 +35,8 @@ pub struct Batches {
     open: Mutex<Vec<Segment>>,
     /// The last position whose batch names each blob. `None` until the files have been read for that.
     uses: Mutex<Option<HashMap<Digest, Position>>>,
+    /// They are written with the next batch, which spares a commit the wait.
+    unwritten: Mutex<Vec<Link>>,
     /// Of batches and the blobs that they name, since this was last taken.
     pub stored_bytes: AtomicU64,
 }
@@ -49,20 +53,23 @@ struct Segment {
 impl Batches {
     pub fn open(directory: &Path) -> io::Result<Arc<Self>> {
         std::fs::create_dir_all(directory)?;
-        let (open, uses, stored_bytes) = Default::default();
-        Ok(Arc::new(Self { directory: directory.into(), open, uses, stored_bytes }))
+        let (open, uses, unwritten, stored_bytes) = Default::default();
+        Ok(Arc::new(Self { directory: directory.into(), open, uses, unwritten, stored_bytes }))
     }
 
     /// With `durably`, returns only once the batch would survive a power cut.
     pub async fn put(self: &Arc<Self>, batch: Arc<Batch>, durably: bool) -> io::Result<()> {
         let this = self.clone();
         blocking(move || {
+            this.write_links()?;
             this.with_segment(batch.header.position(), |segment| {
                 if segment.read(batch.header.digest())?.is_none() {
                     let blobs: u64 =
                         stored_blobs(&batch).map(|(_, bytes)| bytes).fold(0, u64::saturating_add);
                     this.stored_bytes.fetch_add(
-                        segment.append(&batch)?.saturating_add(blobs),
+                        segment
+                            .append(batch.header.digest(), &encode(&batch))?
+                            .saturating_add(blobs),
                         Ordering::Relaxed,
                     );
                     this.note_uses(&batch);
@@ -82,6 +89,60 @@ impl Batches {
         blocking(move || match this.path(position.0 / SEGMENT_POSITIONS).exists() {
             true => this.with_segment(position, |segment| segment.read(digest)),
             false => Ok(None),
+        })
+        .await
+    }
+
+    pub fn note_link(&self, link: Link) {
+        self.unwritten.lock().push(link);
+    }
+
+    fn write_links(&self) -> io::Result<()> {
+        // One stays in the list until it is written, so that whoever comes next finds it.
+        let first = || self.unwritten.lock().first().cloned();
+        while let Some(link) = first() {
+            self.with_segment(link.position(), |segment| match segment.link(link.position())? {
+                Some(_) => Ok(0),
+                None => segment.append(link_key(link.position()), &encode(&(&link, link.digest()))),
+            })?;
+            self.unwritten.lock().retain(|other| other.position() != link.position());
+        }
+        Ok(())
+    }
+
+    /// Makes all that it was given durable. It blocks.
+    pub fn sync(&self) -> io::Result<()> {
+        self.write_links()?;
+        self.open.lock().iter().try_for_each(|segment| segment.file.sync_data())
+    }
+
+    /// Up to `count` links in a row, from the first that it has in `range`.
+    pub async fn links(
+        self: &Arc<Self>,
+        range: std::ops::RangeInclusive<u64>,
+        count: u64,
+    ) -> io::Result<Vec<Link>> {
+        let this = self.clone();
+        blocking(move || {
+            this.write_links()?;
+            let (mut numbers, mut links, mut bytes) = (this.segments()?, Vec::new(), 0);
+            numbers.sort_unstable();
+            let positions = numbers.into_iter().flat_map(|number| {
+                let first = number.saturating_mul(SEGMENT_POSITIONS);
+                first.max(*range.start())
+                    ..=first.saturating_add(SEGMENT_POSITIONS - 1).min(*range.end())
+            });
+            for position in positions.map(Position) {
+                let follows =
+                    links.last().is_none_or(|it: &Link| it.position().plus(1) == position);
+                if !follows || links.len() as u64 == count || bytes > PAGE_BYTES_MAX {
+                    break;
+                }
+                let link = this.with_segment(position, |segment| segment.link(position))?;
+                bytes += borsh::object_length(&link)?;
+                links.extend(link);
+            }
+            Ok(links)
         })
         .await
     }
@@ -149,7 +210,7 @@ impl Batches {
         };
         let result = work(&mut segment);
         if open.len() == SEGMENTS_OPEN_MAX {
-            open.remove(0);
+            open.remove(0).file.sync_data()?;
         }
         open.push(segment);
         result
@@ -162,6 +223,10 @@ fn stored_blobs(batch: &Batch) -> impl Iterator<Item = (Digest, u64)> {
         Blob::Stored { digest, bytes } => Some((digest, bytes)),
         Blob::Inline(_) => None,
     })
+}
+
+fn link_key(position: Position) -> Digest {
+    Digest::of("position", &position)
 }
 
 fn prefix(bytes: u32, digest: Digest) -> Vec<u8> {
@@ -192,11 +257,10 @@ impl Segment {
     }
 
     /// Returns its length.
-    fn append(&mut self, batch: &Batch) -> io::Result<u64> {
-        let (body, digest) = (encode(batch), batch.header.digest());
+    fn append(&mut self, digest: Digest, body: &[u8]) -> io::Result<u64> {
         let bytes = u32::try_from(body.len()).map_err(io::Error::other)?;
         let mut entry = prefix(bytes, digest);
-        entry.extend_from_slice(&body);
+        entry.extend_from_slice(body);
         let end = self.end + entry.len() as u64;
         if end > self.file_bytes {
             entry.resize(entry.len() + GROWTH_BYTES, 0);
@@ -208,12 +272,21 @@ impl Segment {
         Ok(bytes.into())
     }
 
-    /// A damaged batch counts as absent, and is fetched again.
-    fn read(&self, digest: Digest) -> io::Result<Option<Batch>> {
+    fn entry<T: borsh::BorshDeserialize>(&self, digest: Digest) -> io::Result<Option<T>> {
         let Some(&(offset, bytes)) = self.index.get(&digest) else { return Ok(None) };
         let mut body = vec![0; bytes as usize];
         self.file.read_exact_at(&mut body, offset)?;
+        Ok(borsh::from_slice(&body).ok())
+    }
+
+    /// A damaged batch counts as absent, and is fetched again.
+    fn read(&self, digest: Digest) -> io::Result<Option<Batch>> {
         let whole = |batch: &Batch| batch.header.digest() == digest && batch.is_well_formed();
-        Ok(borsh::from_slice(&body).ok().filter(whole))
+        Ok(self.entry(digest)?.filter(whole))
+    }
+
+    fn link(&self, position: Position) -> io::Result<Option<Link>> {
+        let stored: Option<(Link, Digest)> = self.entry(link_key(position))?;
+        Ok(stored.filter(|(link, digest)| link.digest() == *digest).map(|(link, _)| link))
     }
 }

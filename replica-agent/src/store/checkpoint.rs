@@ -8,7 +8,7 @@ use pgbft_protocol::{ClusterId, History, Position};
 
 use super::{Damaged, Milestone, Retention, read_sealed, write_sealed};
 
-const FORMAT: u8 = 3;
+const FORMAT: u8 = 4;
 const FILE_NAME: &str = "checkpoint";
 
 /// Names one committed transaction. Each commits together with its mark, in this order.
@@ -36,6 +36,10 @@ impl Checkpoint {
     fn first(cluster: ClusterId) -> Self {
         let (history, mark, retention) = Default::default();
         Self { cluster, key: rand::random(), height: 0, history, mark, retention }
+    }
+
+    pub fn exists(directory: &Path) -> bool {
+        directory.join(FILE_NAME).exists()
     }
 
     /// Reads the checkpoint in `directory`, or writes the first.
@@ -85,7 +89,8 @@ impl Checkpoint {
         let (cluster, key, height) = BorshDeserialize::deserialize(bytes)?;
         let history = match format {
             1 => History::deserialize_format_1(bytes)?,
-            _ => History::deserialize_format_2(bytes)?,
+            2 => History::deserialize_format_2(bytes)?,
+            _ => History::deserialize_format_3(bytes)?,
         };
         let mark = Mark::deserialize(bytes)?;
         let retention =

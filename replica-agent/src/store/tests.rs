@@ -122,6 +122,20 @@ fn a_checkpoint_of_format_2_is_read() {
 }
 
 #[test]
+fn a_checkpoint_of_format_3_is_read() {
+    let (directory, cluster) = (tempfile::tempdir().unwrap(), ClusterId([1; 32]));
+    let (head, empty) = (Head { position: Position(9), digest: Digest([4; 32]) }, 0_u32);
+    let (roster, membership) =
+        ((Epoch(3), ReplicaId(2), empty, 7_u64, empty), (0_u8, 6_u32, empty));
+    let history = (roster, empty, head, empty, empty, empty, membership);
+    let old = (cluster, [5_u8; 32], 40_u64, history, (8_u64, 1_u32), (20_u64, 4_u64), empty);
+    write_sealed(&directory.path().join("checkpoint"), 3, &old).unwrap();
+    let read = Checkpoint::open(directory.path(), cluster).unwrap();
+    assert_eq!((read.history.head(), read.history.membership().era()), (head, 6));
+    assert_eq!((read.mark.position, read.retention.horizon.height), (Position(8), 20));
+}
+
+#[test]
 fn the_horizon_stays_the_kept_bytes_back_and_below_a_repair() {
     let mut retention = Retention::default();
     let mut advance = |height, held| {

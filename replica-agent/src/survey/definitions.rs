@@ -19,6 +19,9 @@ const DUMP_BYTES_MAX: u64 = 64 << 20;
 /// As in `survey/definitions.sql`.
 const VARIES: &str = "/* varies */ ";
 
+/// As in `survey/outline.sql`.
+const OUTLINE: &str = "-- outline: ";
+
 pub struct Definitions(pub Vec<String>);
 
 impl Definitions {
@@ -63,9 +66,12 @@ impl Definitions {
             && !statement.contains("\n    AS $")
     }
 
-    /// Without their order, in which OIDs can break a tie.
+    /// Without their order, in which OIDs can break a tie. Versions of PostgreSQL print definitions
+    /// differently, so where there is an outline, only that counts.
     pub fn essential(&self) -> BTreeSet<&str> {
-        self.0.iter().map(String::as_str).filter(|statement| !Self::varies(statement)).collect()
+        let outlined = self.0.iter().any(|statement| statement.starts_with(OUTLINE));
+        let counts = |it: &&str| if outlined { it.starts_with(OUTLINE) } else { !Self::varies(it) };
+        self.0.iter().map(String::as_str).filter(counts).collect()
     }
 
     pub fn essence(&self) -> Digest {
@@ -74,8 +80,11 @@ impl Definitions {
 
     /// The essential statements that `other` lacks, in order.
     pub fn beyond<'a>(&'a self, other: &Self) -> Vec<&'a String> {
-        let others = other.essential();
-        self.0.iter().filter(|one| !Self::varies(one) && !others.contains(one.as_str())).collect()
+        let (own, others) = (self.essential(), other.essential());
+        self.0
+            .iter()
+            .filter(|it| own.contains(it.as_str()) && !others.contains(it.as_str()))
+            .collect()
     }
 }
 

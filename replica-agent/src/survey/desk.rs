@@ -100,13 +100,14 @@ impl Surveys {
 
     async fn snapshots(&self, agent: &Agent, height: u64) -> anyhow::Result<Kept> {
         ensure!(agent.touched() == agent.position(), "it is catching up");
-        let home = Reader::open(&agent.site, HOME).await?;
+        let open = |name| Reader::open(&agent.site, name, agent.cluster().mixed_versions);
+        let home = open(HOME).await?;
         let mut names = home.databases().await?;
         let connections = self.connections.clone().try_acquire_many_owned(names.len() as u32);
         let _connections = connections.context("it has too many databases, or audits under way")?;
         names.retain(|name| name != HOME);
-        let others = try_join_all(names.iter().map(|name| Reader::open(&agent.site, name))).await?;
-        let readers = names.into_iter().zip(others).chain([(HOME.into(), home)]).collect();
+        let others = try_join_all(names.iter().map(|name| open(name))).await?;
+        let readers = names.iter().cloned().zip(others).chain([(HOME.into(), home)]).collect();
         let history = agent.history.lock().clone();
         Ok(Kept {
             inventory: Inventory { height, history, ..Default::default() },

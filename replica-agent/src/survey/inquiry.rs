@@ -41,7 +41,9 @@ pub struct Inquiry {
     pub cluster: Arc<Cluster>,
     pub links: Links,
     call: Call,
-    spool_directory: Arc<Path>,
+    pub spool_directory: Arc<Path>,
+    /// Parts on which one replica is believed, since something else bears it out.
+    pub settled: BTreeMap<Part, Summary>,
     /// Those at the height, and with the history, that most have.
     pub inventories: BTreeMap<ReplicaId, Inventory>,
     /// Why each other replica has none.
@@ -74,13 +76,15 @@ impl Inquiry {
             links,
             call,
             spool_directory,
+            settled: BTreeMap::new(),
             inventories,
             excuses,
             evidence,
             unreliable,
         };
+        let least = this.cluster.witnesses().min(asked.len());
         this.gather(asked, except.is_none()).await;
-        this.keep_commonest_height();
+        this.keep_commonest_height(least);
         Ok(this)
     }
 
@@ -94,17 +98,21 @@ impl Inquiry {
         self.post(&waiting, Survey::Open { secret: secret.digest(), thorough });
         let (mut ready, mut kept) = (BTreeSet::new(), BTreeSet::new());
         let (mut ordered, mut forced, mut last_call) = (false, false, None);
+        // The log stands still without the replica that asks.
+        let (halted, asked) = (waiting.len() < self.cluster.quorum(), waiting.len());
         while !waiting.is_empty() {
             if !ordered && (waiting.is_subset(&ready) || started.elapsed() >= READY_TIME_MAX) {
-                ordered = true;
-                self.post(&waiting, Survey::Order(secret));
+                (ordered, forced) = (true, halted);
+                self.post(&waiting, if halted { Survey::Now } else { Survey::Order(secret) });
             }
             let stalled = !forced && kept.len() < self.cluster.witnesses();
             if stalled && started.elapsed() >= ORDER_TIME_MAX {
                 forced = true;
                 self.post(&waiting, Survey::Now);
             }
-            if waiting.len() <= self.cluster.faults() || (forced && kept.is_empty()) {
+            if waiting.len() <= self.cluster.liars_max().min(asked - 1)
+                || (forced && kept.is_empty())
+            {
                 last_call.get_or_insert(Instant::now() + 2 * started.elapsed() + GRACE);
             } else {
                 last_call = None;
@@ -141,9 +149,9 @@ impl Inquiry {
         self.excuses.extend(waiting.into_iter().map(|id| (id, "it did not answer in time".into())));
     }
 
-    fn keep_commonest_height(&mut self) {
+    fn keep_commonest_height(&mut self, least: usize) {
         let states = self.inventories.values().map(|one| (one.height, &one.history));
-        let common = majority(states, self.cluster.witnesses());
+        let common = majority(states, least);
         let common = common.map(|(height, history)| (height, history.clone()));
         let strays = self.inventories.extract_if(.., |_, one| {
             common
@@ -168,6 +176,9 @@ impl Inquiry {
         part: &Part,
         aspect: fn(&Summary) -> T,
     ) -> Option<Option<T>> {
+        if let Some(summary) = self.settled.get(part) {
+            return Some(Some(aspect(summary)));
+        }
         let heard =
             self.inventories.iter().filter(|(id, one)| !one.history.roster().fenced.contains(id));
         majority(heard.map(|(_, one)| one.parts.get(part).map(aspect)), self.cluster.witnesses())

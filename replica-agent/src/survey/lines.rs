@@ -53,6 +53,12 @@ impl Read for Bytes {
     }
 }
 
+/// Without their newlines.
+pub fn split(content: Spool) -> impl Iterator<Item = io::Result<Vec<u8>>> {
+    let capacity = content.bytes().min(CHUNK_BYTES as u64) as usize + 1;
+    BufReader::with_capacity(capacity, Bytes(content)).split(b'\n')
+}
+
 /// Walks two sorted parts, and tells `differs` of each line that they do not hold equally often,
 /// with how many more copies `wanted` has.
 pub fn compare(
@@ -60,8 +66,7 @@ pub fn compare(
     wanted: Spool,
     mut differs: impl FnMut(&[u8], i64) -> io::Result<()>,
 ) -> io::Result<()> {
-    let lines = |content| BufReader::with_capacity(CHUNK_BYTES, Bytes(content)).split(b'\n');
-    let (mut found, mut wanted) = (lines(found), lines(wanted));
+    let (mut found, mut wanted) = (split(found), split(wanted));
     let (mut ours, mut theirs) = (found.next().transpose()?, wanted.next().transpose()?);
     loop {
         let order = match (&ours, &theirs) {

@@ -12,7 +12,7 @@ use std::{
 
 use futures::TryStreamExt;
 use pgbft_frames::{Spool, SpoolWriter};
-use pgbft_protocol::{Damage, DamageKind, Part, Summary};
+use pgbft_protocol::{Damage, DamageKind, Digest, Part, Summary};
 
 use super::{Aliases, Definitions};
 use crate::site::{Site, Superuser};
@@ -29,6 +29,8 @@ pub struct Reader {
     client: Superuser,
     snapshot: String,
     unsure: AtomicBool,
+    /// Only what all versions of PostgreSQL have in common is to count.
+    mixed: bool,
 }
 
 /// Whether the server says that its own files are damaged or missing.
@@ -38,13 +40,13 @@ pub fn is_corruption(error: &anyhow::Error) -> bool {
 }
 
 impl Reader {
-    pub async fn open(site: &Arc<Site>, database: &str) -> anyhow::Result<Self> {
+    pub async fn open(site: &Arc<Site>, database: &str, mixed: bool) -> anyhow::Result<Self> {
         let client = site.connect(database).await?;
         client.batch_execute(BEGIN).await?;
         let snapshot = client.texts("SELECT pg_export_snapshot()").await?.concat();
         client.batch_execute(SAVEPOINT).await?;
         let unsure = AtomicBool::new(false);
-        Ok(Self { site: site.clone(), database: database.into(), client, snapshot, unsure })
+        Ok(Self { site: site.clone(), database: database.into(), client, snapshot, unsure, mixed })
     }
 
     /// Frees the locks of `work` once it is done.
@@ -111,6 +113,9 @@ impl Reader {
             self.unsure.store(unsure, Ordering::Relaxed);
         }
         definitions.0.extend(self.texts(include_str!("../../sql/survey/definitions.sql")).await?);
+        if self.mixed && self.has_function("pg_bft.outline").await? {
+            definitions.0.extend(self.texts(include_str!("../../sql/survey/outline.sql")).await?);
+        }
         Ok(definitions)
     }
 
@@ -165,7 +170,13 @@ impl Reader {
         };
         match part {
             Part::Server => {
-                sink(lines(include_str!("../../sql/survey/server.sql")).await?.as_bytes())?
+                let content = lines(include_str!("../../sql/survey/server.sql")).await?;
+                if self.mixed {
+                    let (sql, lines) = (include_str!("../../sql/survey/common.sql"), &content);
+                    let common = self.apart(self.client.query_one(sql, &[lines])).await?;
+                    essence = Some(Digest::of("server", &common.try_get::<_, &str>(0)?));
+                }
+                sink(content.as_bytes())?;
             }
             Part::Sequences { .. } => {
                 sink(lines(include_str!("../../sql/survey/sequences.sql")).await?.as_bytes())?;

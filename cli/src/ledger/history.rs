@@ -1,0 +1,165 @@
+//! `pgbft history`: who changed a row, when, and from what.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use pgbft_agent::ledger::{Entry, Historian, RowChange, RowFilter, archive};
+use pgbft_protocol::{Cluster, Layout, Position};
+use serde_json::json;
+
+use super::{proxy_name, time, verify::Keys};
+use crate::audit::printable;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// As in SQL; in the schema public unless it names another
+    table: String,
+    /// The row's primary key, or COLUMN=VALUE. In an archive, columns go by number from 1, and bare
+    /// values are those of the first columns
+    #[arg(value_name = "VALUE", required = true, allow_negative_numbers = true)]
+    values: Vec<String>,
+    #[arg(long, short, default_value = "postgres")]
+    database: String,
+    /// Read this archive, and not the cluster
+    #[arg(long, value_name = "DIR")]
+    archive: Option<PathBuf>,
+    /// Print a line of JSON for each change
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    keys: Keys,
+}
+
+pub async fn run(options: Options) -> Result<()> {
+    let (clusters, table) = (options.keys.clusters()?, qualified(&options.table));
+    let mut shown = 0;
+    let mut show = |filter: &RowFilter, entry: &Entry| {
+        print(&options, &clusters, filter, entry).map(|count| shown += count)
+    };
+    let first = if let Some(directory) = &options.archive {
+        let filter = filter(&options, &Layout { table, columns: Vec::new(), key: Vec::new() })?;
+        archive::read(directory, &clusters, |entry| show(&filter, entry))?.after.position.plus(1)
+    } else {
+        let (observer, spool) = super::connect(options.keys.host.clone()).await?;
+        let historian = Historian::new(observer.links(), &spool);
+        let layout = historian.layout(&options.database, &table).await?.with_context(|| {
+            format!(
+                "there is no table {table:?} in {:?}; for one that is gone, use --archive",
+                options.database
+            )
+        })?;
+        let (filter, goal) = (filter(&options, &layout)?, historian.reached().await);
+        let (mut first, mut next) = (None, Position(1));
+        while next <= goal {
+            let (_, links) = historian.page(next).await?;
+            let (Some(start), Some(end)) = (links.first(), links.last()) else { break };
+            ensure!(
+                first.is_none() || start.position() == next,
+                "position {next} was trimmed meanwhile"
+            );
+            (first, next) = (first.or(Some(start.position())), end.position().plus(1));
+            for link in links {
+                show(&filter, &historian.entry(link).await?)?;
+            }
+        }
+        first.unwrap_or(goal.plus(1))
+    };
+    if shown == 0 {
+        complain!("no change to such a row was found");
+    }
+    if first > Position(1) {
+        complain!("this history begins at position {first}; earlier changes are not shown");
+    }
+    Ok(())
+}
+
+/// As write sets have it, if its quotes are the ones that it needs.
+fn qualified(table: &str) -> String {
+    let parts: Vec<_> = table.split('"').collect();
+    let fold = |(at, part): (usize, &&str)| {
+        if at % 2 == 0 { part.to_ascii_lowercase() } else { (*part).into() }
+    };
+    let name = Vec::from_iter(parts.iter().enumerate().map(fold)).join("\"");
+    if parts.iter().step_by(2).any(|part| part.contains('.')) {
+        name
+    } else {
+        format!("public.{name}")
+    }
+}
+
+fn filter(options: &Options, layout: &Layout) -> Result<RowFilter> {
+    let Layout { table, columns, key } = layout;
+    let mut values = Vec::new();
+    for (given, at) in options.values.iter().zip(0_u16..) {
+        let (place, value) = match given.split_once('=') {
+            Some((name, value)) => {
+                let named =
+                    columns.iter().position(|it| *it == name || *it == name.to_ascii_lowercase());
+                let place =
+                    named.map(|it| it as u16).or_else(|| name.parse::<u16>().ok()?.checked_sub(1));
+                (
+                    place.with_context(|| {
+                        format!("no column is known as {name:?}; give its number")
+                    })?,
+                    value,
+                )
+            }
+            None if columns.is_empty() => (at, given.as_str()),
+            None => {
+                let place = key.get(usize::from(at));
+                (
+                    *place
+                        .with_context(|| format!("{given:?} is of no key; write COLUMN=VALUE"))?,
+                    &**given,
+                )
+            }
+        };
+        values.push((place, value.to_owned()));
+    }
+    Ok(RowFilter { table: table.clone(), values })
+}
+
+/// Returns how many changes of rows it printed.
+fn print(
+    options: &Options,
+    clusters: &[Cluster],
+    filter: &RowFilter,
+    entry: &Entry,
+) -> Result<usize> {
+    let (position, mut count) = (entry.link.position(), 0);
+    for (transaction, write_set) in
+        entry.commits().filter(|(it, _)| it.database() == options.database)
+    {
+        let record = &transaction.record.value;
+        let (began, role) = (time(record.context.clock), &record.context.login.role);
+        for change in filter.changes(write_set)? {
+            let (kind, before, after) = match change {
+                RowChange::Reset => ("reset", None, None),
+                RowChange::Row(None, after) => ("insert", None, after),
+                RowChange::Row(before, None) => ("delete", before, None),
+                RowChange::Row(before, after) => ("update", before, after),
+            };
+            let images =
+                Vec::from_iter(before.iter().chain(&after).map(String::as_str)).join(" -> ");
+            count += usize::from(!images.is_empty());
+            if options.json {
+                let proxy = proxy_name(clusters, record.ticket.proxy);
+                say!(
+                    "{}",
+                    json!({
+                        "position": position, "time": began, "role": role, "proxy": proxy,
+                        "change": kind, "before": before, "after": after,
+                    })
+                );
+            } else {
+                let what = if images.is_empty() {
+                    "the table is new, emptied or rewritten"
+                } else {
+                    &images
+                };
+                say!("{position:>8}  {began}  {}  {kind}  {}", printable(role), printable(what));
+            }
+        }
+    }
+    Ok(count)
+}

@@ -1,0 +1,168 @@
+//! `pgbft verify`: checks what replicas have signed, with no cluster and no private key.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use pgbft_agent::ledger::{archive, inline_rows};
+use pgbft_protocol::{
+    Cluster, Dispute, Expect, Head, Receipt, Step, Transaction, Unproven,
+    printed::{self, DISPUTE_LABEL, RECEIPT_LABEL},
+};
+use serde_json::{Value, json};
+
+use super::{proxy_name, time};
+use crate::{audit::printable, files, host::Host};
+
+const FILE_MIB_MAX: u64 = 160;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// Receipts, a proxy's evidence, and at most one archive, which must then agree with the receipts;
+    /// "-" is standard input
+    #[arg(value_name = "PATH", required = true)]
+    paths: Vec<PathBuf>,
+    #[command(flatten)]
+    keys: Keys,
+    /// Print a line of JSON for each
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(clap::Args)]
+pub struct Keys {
+    /// An earlier cluster file, for what was signed before a key was replaced; can be repeated
+    #[arg(long, value_name = "FILE")]
+    earlier: Vec<PathBuf>,
+    #[command(flatten)]
+    pub host: Host,
+}
+
+impl Keys {
+    pub fn clusters(&self) -> Result<Vec<Cluster>> {
+        let paths = [self.host.public_file()?].into_iter().chain(self.earlier.clone());
+        paths.map(|path| files::read_cluster(&path)).collect()
+    }
+}
+
+/// The first check that passes, or else the first.
+fn under_any<T>(
+    clusters: &[Cluster],
+    check: impl Fn(&Cluster) -> Result<T, Unproven>,
+) -> Result<T> {
+    let passed = clusters.iter().map(&check).find(Result::is_ok);
+    Ok(passed.or_else(|| clusters.first().map(check)).context("there is no cluster file")??)
+}
+
+pub fn run(options: &Options) -> Result<()> {
+    let clusters = &options.keys.clusters()?;
+    let (archives, others): (Vec<_>, Vec<_>) = options.paths.iter().partition(|it| it.is_dir());
+    ensure!(archives.len() < 2, "name one archive at a time");
+    let show = |(text, json): (String, Value)| match options.json {
+        true => say!("{json}"),
+        false => text.lines().for_each(|line| say!("{line}")),
+    };
+    let mut heads = Vec::new();
+    for path in others {
+        let text = files::read_text_within(path, FILE_MIB_MAX)?;
+        show(
+            check_file(clusters, &text, &mut heads)
+                .with_context(|| format!("{path:?} is refused"))?,
+        );
+    }
+    let Some(directory) = archives.first() else { return Ok(()) };
+    let mut transactions = 0;
+    let extent = archive::read(directory, clusters, |entry| {
+        let head = entry.link.certificate.head();
+        transactions += entry.commits().count();
+        let contradicts = |other: &Head| other.position == head.position && *other != head;
+        ensure!(!heads.iter().any(contradicts), "entry {} contradicts a receipt", head.position);
+        Ok(())
+    });
+    let archive::Extent { after, head } = extent.context("the archive is refused")?;
+    let (first, last, digest) = (after.position.plus(1), head.position, head.digest.to_hex());
+    if let Some(lacked) = heads.iter().find(|it| !(first..=last).contains(&it.position)) {
+        bail!(
+            "the archive has {first} to {last}, and lacks entry {}, which a receipt names",
+            lacked.position
+        );
+    }
+    show((
+        format!(
+            "The archive is whole from position {first} to {last}: {transactions} transactions.\nIt ends in {digest}."
+        ),
+        json!({ "kind": "archive", "first": first, "last": last, "transactions": transactions, "head": digest }),
+    ));
+    Ok(())
+}
+
+fn check_file(clusters: &[Cluster], text: &str, heads: &mut Vec<Head>) -> Result<(String, Value)> {
+    let damaged = || anyhow!("it is damaged or cut short");
+    // psql may have put a table around it.
+    let part = |label| text.find(label).and_then(|at| text[at..].split(['(', '"']).next());
+    if let Some(text) = part(RECEIPT_LABEL) {
+        let receipt: Receipt =
+            printed::parse(RECEIPT_LABEL, text.as_bytes()).ok_or_else(damaged)?;
+        let commitment = under_any(clusters, |cluster| receipt.check(cluster))?;
+        heads.push(commitment.head);
+        let (position, digest) = (commitment.head.position, commitment.transaction.to_hex());
+        let signers = Vec::from_iter(receipt.commitment.signatures.keys().map(|id| id.0));
+        let mut text = format!(
+            "The receipt is valid: replicas {signers:?} signed a commit at position {position}.\n"
+        );
+        let mut json = json!({ "kind": "receipt", "position": position, "replicas": signers, "transaction": digest });
+        match &receipt.transaction {
+            Some(transaction) => describe(clusters, transaction, &mut text, &mut json)?,
+            None => text += &format!("It names the transaction only by its digest, {digest}."),
+        }
+        Ok((text, json))
+    } else if let Some(text) = part(DISPUTE_LABEL) {
+        let dispute: Dispute =
+            printed::parse(DISPUTE_LABEL, text.as_bytes()).ok_or_else(damaged)?;
+        let position = under_any(clusters, |cluster| dispute.check(cluster))?;
+        let sql = String::from_utf8_lossy(&dispute.statement.sql);
+        Ok((
+            format!(
+                "The evidence is valid: at position {position}, the replicas signed different answers to\n  {}",
+                printable(&sql)
+            ),
+            json!({ "kind": "dispute", "position": position, "statement": sql }),
+        ))
+    } else {
+        bail!(
+            "it is no receipt or evidence that this pgbft reads; for an archive, name its directory"
+        )
+    }
+}
+
+fn describe(
+    clusters: &[Cluster],
+    transaction: &Transaction,
+    text: &mut String,
+    json: &mut Value,
+) -> Result<()> {
+    let record = &transaction.record.value;
+    let (login, began) = (&record.context.login, time(record.context.clock));
+    let proxy = proxy_name(clusters, record.ticket.proxy);
+    let mut line =
+        |label: &str, value: &str| *text += &format!("  {label:<9} {}\n", printable(value));
+    for (name, value) in
+        [("time", &began), ("role", &login.role), ("database", &login.database), ("proxy", &proxy)]
+    {
+        line(name, value);
+        json[name] = value.as_str().into();
+    }
+    let (mut statements, mut rows) = (Vec::new(), Vec::new());
+    for step in &record.steps {
+        if let (Step::Run(statement) | Step::Ordered(statement), Expect::Success(_)) = step {
+            statements.push(String::from_utf8_lossy(&statement.sql));
+            statements.last().inspect(|sql| line("ran", sql.trim()));
+        }
+    }
+    for (table, count, image) in inline_rows(transaction)? {
+        let copies = if count.abs() > 1 { format!(" x{}", count.abs()) } else { String::new() };
+        line(if count < 0 { "removed" } else { "wrote" }, &format!("{table} {image}{copies}"));
+        rows.push(json!({ "table": table, "count": count, "row": image }));
+    }
+    (json["statements"], json["rows"]) = (statements.into(), rows.into());
+    Ok(())
+}

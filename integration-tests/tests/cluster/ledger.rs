@@ -1,0 +1,140 @@
+//! Receipts, archives, and the history of a row.
+
+use std::{fs, path::Path};
+
+use pgbft_integration_tests::{Cluster, Output, Shape, fails, pgbft, rows, run, value};
+use pgbft_protocol::{
+    ClusterId, Receipt,
+    printed::{self, RECEIPT_LABEL},
+};
+
+/// With a copy of the cluster file, and nothing else of the cluster's.
+async fn offline(directory: &Path, arguments: &[&str]) -> Output {
+    let mut command = pgbft();
+    command.args(arguments).args(["--cluster", "keys.toml"]).current_dir(directory);
+    run(command, b"").await
+}
+
+async fn check_receipt(directory: &Path, receipt: &str) {
+    let verify = async |text: &str| {
+        fs::write(directory.join("receipt"), text).unwrap();
+        offline(directory, &["verify", "receipt"]).await
+    };
+    let edited = |edit: &dyn Fn(&mut Receipt)| {
+        let mut receipt = printed::parse(RECEIPT_LABEL, receipt.as_bytes()).unwrap();
+        edit(&mut receipt);
+        printed::print(RECEIPT_LABEL, &receipt)
+    };
+    let recast = |it: &mut Receipt| {
+        std::sync::Arc::make_mut(it.transaction.as_mut().unwrap())
+            .record
+            .value
+            .context
+            .login
+            .role = "x".into();
+    };
+    for (text, reason) in [
+        (edited(&|it| it.commitment.value.head.position.0 += 1), "does not match"),
+        (
+            edited(&|it| {
+                it.commitment.signatures = it.commitment.signatures.pop_last().into_iter().collect()
+            }),
+            "of 1 replicas, and needs 2",
+        ),
+        (edited(&|it| it.commitment.cluster = ClusterId::generate()), "another cluster's"),
+        (edited(&recast), "not the one that the replicas signed"),
+        (receipt[..receipt.len() - 8].into(), "damaged"),
+    ] {
+        let error = verify(&text).await.failure();
+        assert!(error.contains(reason), "{reason}: {error}");
+    }
+    let (start, rest) = receipt.split_at(70);
+    let said =
+        verify(&format!("\u{feff} pgbft.receipt\r\n-----\r\n {start}\r\n{rest}\r\n(1 row)\r\n"))
+            .await
+            .success();
+    assert!(said.contains("role      clerk") && said.contains("public.accounts (1,70)"), "{said}");
+}
+
+async fn check_archive(directory: &Path) {
+    let mut files: Vec<_> =
+        directory.join("archive").read_dir().unwrap().map(|it| it.unwrap().path()).collect();
+    files.sort();
+    let [first, second, third, _lock] = &files[..] else { panic!("{files:?}") };
+    let text = fs::read_to_string(first).unwrap();
+    let lines: Vec<_> = text.lines().collect();
+    // The first entry has no blob, and the second has.
+    let flipped = |line: &str, at: usize| {
+        format!(
+            "{}{}{}",
+            &line[..at],
+            if &line[at..=at] == "A" { "B" } else { "A" },
+            &line[at + 1..]
+        )
+    };
+    let with = |at: usize, new: &[&str]| [&lines[..at], new, &lines[at + 1..]].concat().join("\n");
+    for (edited, reason) in [
+        (with(1, &[&flipped(lines[1], 30)]), "entry 1 is changed"),
+        (with(1, &[&flipped(lines[1], lines[1].len() - 40)]), "entry 1 is changed"),
+        (with(3, &[&flipped(lines[3], 99)]), "entry 2 is changed"),
+        (with(1, &[]), "entry 1 is dropped"),
+        (with(1, &[]) + "\n" + lines[1], "entry 1 is out of order"),
+        (with(0, &[&flipped(lines[0], 90)]), "its seal is refused"),
+    ] {
+        fs::write(first, edited).unwrap();
+        let error = offline(directory, &["verify", "archive"]).await.failure();
+        assert!(error.contains(reason), "{reason}: {error}");
+    }
+    fs::write(first, format!("\u{feff}{}", text.replace('\n', "\r\n"))).unwrap();
+    let said = offline(directory, &["verify", "archive", "receipt"]).await.success();
+    assert!(said.contains("whole from position 1 to 4"), "{said}");
+    for (file, reason) in [(second, "from 3 to 3 are dropped"), (third, "lacks entry 3")] {
+        fs::remove_file(file).unwrap();
+        let error = offline(directory, &["verify", "archive", "receipt"]).await.failure();
+        assert!(error.contains(reason), "{reason}: {error}");
+    }
+}
+
+async fn what_is_signed_is_checked_offline(cluster: &Cluster) {
+    let directory = tempfile::tempdir().unwrap();
+    let (directory, client) = (directory.path(), cluster.connect().await);
+    fs::copy(cluster.directory().join("cluster.toml"), directory.join("keys.toml")).unwrap();
+    let archive = async || {
+        cluster.pgbft("archive", &[directory.join("archive").to_str().unwrap()]).await.success()
+    };
+    fails(&client, "SHOW pgbft.receipt", "55000").await;
+    rows(&client, "CREATE ROLE clerk LOGIN; CREATE TABLE accounts (id int PRIMARY KEY, balance int); GRANT ALL ON accounts TO clerk").await;
+    rows(&client, "INSERT INTO accounts SELECT id, 100 FROM generate_series(1, 3000) id").await;
+    assert_eq!(archive().await, "Archived positions 1 to 2.\n");
+    let clerk = cluster.proxy().as_role("clerk").connect().await;
+    rows(&clerk, "BEGIN; UPDATE accounts SET balance = balance - 30 WHERE id = 1; COMMIT").await;
+    let receipt: String = clerk.query_one("SHOW pgbft.receipt", &[]).await.unwrap().get(0);
+    archive().await;
+    rows(&client, "DELETE FROM accounts WHERE id = 1").await;
+    assert_ne!(value(&client, "SHOW pgbft.receipt").await, receipt);
+    archive().await;
+    assert_eq!(archive().await, "The archive is up to date.\n");
+
+    let live = cluster.pgbft("history", &["Accounts", "id=1"]).await.success();
+    assert_eq!(
+        offline(directory, &["history", "accounts", "1", "--archive=archive"]).await.success(),
+        live
+    );
+    let changes: Vec<_> =
+        live.lines().skip(1).map(|line| line.split_once("Z  ").unwrap().1).collect();
+    assert_eq!(
+        changes,
+        [
+            "postgres  insert  (1,100)",
+            "clerk  update  (1,100) -> (1,70)",
+            "postgres  delete  (1,70)"
+        ]
+    );
+    check_receipt(directory, &receipt).await;
+    check_archive(directory).await;
+}
+
+#[tokio::test]
+async fn receipts_and_archives_are_checked_offline_and_damage_is_named() {
+    what_is_signed_is_checked_offline(&Shape::chosen().start().await).await;
+}

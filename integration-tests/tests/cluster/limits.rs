@@ -1,0 +1,131 @@
+//! Limits on a role, and a proxy that is blacklisted.
+
+use std::{fs, sync::Arc};
+
+use pgbft_integration_tests::{
+    Cluster, TestProxy, fails,
+    relay::{Fate, Message, Relay},
+    rows, wait_until,
+};
+use pgbft_protocol::{Reply, Request, Step, Verdict};
+
+use crate::hostile_proxy::{commits, insert, ran};
+
+const LIMITS: &str = "
+[[limit]]
+role = 'clerk'
+transactions_max = 2
+rows_max = 3
+[[limit]]
+role = 'careful'
+no_blind_writes = true
+";
+const SCHEMA: &str =
+    "CREATE ROLE clerk LOGIN; CREATE ROLE careful LOGIN; CREATE TABLE notes (id int);
+    CREATE TABLE accounts (balance int, id int PRIMARY KEY); GRANT ALL ON accounts TO PUBLIC;
+    INSERT INTO accounts SELECT 100, generate_series(1, 9)";
+const LIMITED: &str = "53400";
+
+pub async fn readmit_once_blacklisted(cluster: &Cluster) {
+    let key = String::from(cluster.proxy_key().public());
+    let listed = async || cluster.pgbft("status", &[]).await.success().contains(&key);
+    wait_until("the proxy is blacklisted", listed).await;
+    let error = cluster.proxy().try_connect().await.unwrap_err();
+    assert_eq!(error.as_db_error().unwrap().message(), "this proxy is blacklisted");
+    assert_eq!(cluster.pgbft("readmit", &[&key]).await.success(), "The proxy is readmitted.\n");
+    for replica in cluster.live() {
+        let cleared = async || cluster.view(replica).await.unwrap().blacklist.0.is_empty();
+        wait_until("every replica knows", cleared).await;
+    }
+    wait_until("the proxy knows", async || !listed().await).await;
+}
+
+#[tokio::test]
+async fn replicas_hold_a_role_to_its_limits_and_blacklist_a_proxy_that_equivocates() {
+    let mut cluster = Cluster::start().await;
+    let file = cluster.directory().join("cluster.toml");
+    fs::write(&file, fs::read_to_string(&file).unwrap() + LIMITS).unwrap();
+    cluster.restart().await;
+    let relay = Relay::start(&mut cluster).await;
+    cluster.proxy().rows(SCHEMA).await;
+    let connect = async |role| cluster.proxy().as_role(role).connect().await;
+
+    let [a, b, c] = [connect("clerk").await, connect("clerk").await, connect("clerk").await];
+    rows(&a, "BEGIN; UPDATE accounts SET balance = 1 WHERE id = 1").await;
+    rows(&b, "BEGIN; UPDATE accounts SET balance = 1 WHERE id = 2").await;
+    let three = "UPDATE accounts SET balance = balance + 1 WHERE id > 6";
+    assert!(fails(&c, three, LIMITED).await.message().contains("only 2 write transactions"));
+    rows(&a, "COMMIT").await;
+    rows(&c, three).await;
+    rows(&b, "UPDATE accounts SET balance = 1 WHERE id IN (3, 4, 5)").await;
+    assert!(fails(&b, "COMMIT", LIMITED).await.message().contains("writes 4 rows"));
+    fails(&c, "TRUNCATE accounts", LIMITED).await;
+
+    let careful = connect("careful").await;
+    let (read, write) =
+        ("SELECT id FROM accounts WHERE id = 6", "UPDATE accounts SET balance = 0 WHERE id = 6");
+    for blind in [
+        write.into(),
+        format!("{write}; {read}"),
+        format!("SELECT 6 AS id; {write} RETURNING id"),
+        format!("{read}; DELETE FROM accounts WHERE id > 5"),
+    ] {
+        assert!(fails(&careful, &blind, LIMITED).await.message().contains("blindly"), "{blind}");
+    }
+    rows(&careful, &format!("BEGIN; {read}; {write}; INSERT INTO accounts VALUES (0, 10)")).await;
+    careful.query("SELECT * FROM accounts WHERE id = $1", &[&5]).await.unwrap();
+    rows(&careful, "DELETE FROM accounts WHERE id IN (5, 10); COMMIT").await;
+    cluster.assert_everywhere("SELECT count(*), sum(balance) FROM accounts", &["8|604"]).await;
+
+    followers_refuse_what_a_coordinator_let_through(&cluster, &relay).await;
+    let proxy = TestProxy::connect(&cluster, cluster.proxy_key()).await;
+    let mut speculation = ran(&proxy, [insert(1), Step::Seal]).await;
+    let mut record = speculation.record();
+    assert!(commits(&mut speculation, proxy.sign(record.clone())).await);
+    record.steps[0].0 = insert(2);
+    speculation.tell(&Request::Commit(proxy.sign(record)));
+    let refused = async || pgbft_integration_tests::try_rows(&a, read).await.is_err();
+    wait_until("sessions that were open are refused", refused).await;
+    readmit_once_blacklisted(&cluster).await;
+    rows(&a, three).await;
+    cluster.assert_everywhere("TABLE notes", &["1"]).await;
+}
+
+/// The superuser's transaction is passed off, with the proxy's key, as a limited role's.
+async fn followers_refuse_what_a_coordinator_let_through(cluster: &Cluster, relay: &Relay) {
+    let (key, id) = (cluster.proxy_key(), cluster.cluster_file().id);
+    for (role, rows_changed, matches) in
+        [("clerk", 3, true), ("clerk", 4, false), ("careful", 1, false)]
+    {
+        cluster.settle().await;
+        let verdicts = Arc::new(std::sync::Mutex::new(Vec::new()));
+        let (heard, key, mut forged) = (verdicts.clone(), key.clone(), Vec::new());
+        relay.set(move |_, message| {
+            match message {
+                Message::Request(Request::Propose(batch)) if heard.lock().unwrap().len() < 2 => {
+                    forged.push(crate::adversaries::change(batch, |transaction| {
+                        let mut record = transaction.record.value.clone();
+                        record.context.login.role = role.into();
+                        transaction.record = key.sign(id, record);
+                    }));
+                }
+                Message::Reply(Reply::Vote(vote)) if forged.contains(&vote.value.batch) => {
+                    heard.lock().unwrap().extend(vote.value.verdicts.clone());
+                }
+                _ => {}
+            }
+            Fate::Pass
+        });
+        cluster
+            .proxy()
+            .rows(&format!("UPDATE accounts SET balance = balance + 1 WHERE id <= {rows_changed}"))
+            .await;
+        relay.clear();
+        let expected = if matches { Verdict::Matched } else { Verdict::Unable };
+        assert_eq!(
+            verdicts.lock().unwrap()[..2],
+            [expected.clone(), expected],
+            "{role}, {rows_changed}"
+        );
+    }
+}

@@ -1,0 +1,139 @@
+//! Three replicas and two. `scripts/test-profiles` runs more of the other tests on them.
+
+use std::fs;
+
+use nix::sys::signal::Signal;
+use pgbft_integration_tests::{Cluster, Setup, Shape, fails, rows, try_rows, value, wait_until};
+use serde_json::json;
+
+use crate::history::{
+    check::{Level, check},
+    workload::{Fault, Workload},
+};
+
+const SCHEMA: &str = "CREATE TABLE accounts (id int PRIMARY KEY, balance int);
+    INSERT INTO accounts SELECT id, 100 FROM generate_series(1, 2000) id";
+const DISPUTED: &str = "XXB01";
+
+pub async fn assert_serializable(cluster: &mut Cluster, fault: Fault) {
+    let workload =
+        Workload { level: Level::Serializable, fault, seed: fault as u64, transactions: 48 };
+    let history = workload.run(cluster, &cluster.proxy()).await;
+    assert_eq!(check(&history, workload.level), Ok(()), "{workload:?}");
+}
+
+#[tokio::test]
+async fn three_replicas_mask_a_lie_and_a_crash_and_are_mended() {
+    let mut cluster = Shape::Omnipaxos.start().await;
+    assert!(cluster.pgbft("status", &[]).await.success().contains("trusts the agents"));
+    let client = cluster.connect().await;
+    rows(&client, SCHEMA).await;
+    cluster.tamper(0, "UPDATE accounts SET balance = 666 WHERE id < 3").await;
+    let deposit = "UPDATE accounts SET balance = balance + 1 WHERE id = 1 RETURNING balance";
+    assert_eq!(value(&client, deposit).await, "101");
+    assert_eq!(value(&client, "SELECT balance FROM accounts WHERE id = 2").await, "100");
+    assert_eq!(cluster.audit().await["replicas"][0]["result"], "differs");
+    assert_eq!(cluster.fenced().await, [0]);
+    cluster.repair(0).await;
+
+    let lost = cluster.coordinator().await;
+    assert_serializable(&mut cluster, Fault::Killed).await;
+    cluster.revive(&[lost]).await;
+    assert_eq!(value(&client, deposit).await, "102");
+    cluster.kill_everything();
+    cluster.resume().await;
+    assert_eq!(cluster.proxy().value(deposit).await, "103");
+    cluster.assert_identical().await;
+    cluster.assert_healthy().await;
+
+    cluster.stop().await;
+    let error = cluster.pgbft("dev", &["--port=0", "--profile=bft"]).await.failure();
+    assert!(error.contains("has the profile omnipaxos, which cannot change to bft"), "{error}");
+    let file = cluster.directory().join("cluster.toml");
+    let text = fs::read_to_string(&file).unwrap().replace("\"omnipaxos\"", "\"Detect\"");
+    let (third, proxy) = (text.find("# Replica 2").unwrap(), text.find("[[proxy]]").unwrap());
+    fs::write(&file, [&text[..third], &text[proxy..]].concat()).unwrap();
+    let mut agent = pgbft_integration_tests::pgbft();
+    agent.args(["agent", "--pg-socket-dir=/nowhere", "--cluster"]).arg(&file);
+    agent.arg("--dir").arg(cluster.replica_directory(0));
+    let error = pgbft_integration_tests::run(agent, b"").await.failure();
+    assert!(error.contains("profile omnipaxos, which cannot change to detect"), "{error}");
+}
+
+#[tokio::test]
+async fn a_profile_refuses_the_wrong_number_of_replicas() {
+    let cluster = Cluster::stopped(Setup::default()).await;
+    for (profile, count, reason) in
+        [("omnipaxos", "4", "2f+1"), ("detect", "3", "2 replicas"), ("bft", "3", "3f+1")]
+    {
+        let error =
+            cluster.pgbft("dev", &["--profile", profile, "--replicas", count]).await.failure();
+        assert!(error.contains(reason), "{error}");
+    }
+    assert!(!cluster.directory().exists());
+}
+
+async fn departing(cluster: &Cluster) -> serde_json::Value {
+    let report = cluster.audit().await;
+    json!([0, 1].map(|id| report["replicas"][id]["differences"][0]["departs_from_history"] == true))
+}
+
+#[tokio::test]
+async fn two_replicas_refuse_what_they_disagree_on_and_the_history_tells_who_is_wrong() {
+    let mut cluster = Shape::Detect.start().await;
+    let client = cluster.connect().await;
+    assert_eq!(value(&client, "SHOW transaction_isolation").await, "serializable");
+    rows(&client, &SCHEMA.replace("accounts", "old")).await;
+    // The history must still add up after these.
+    rows(
+        &client,
+        "ALTER TABLE old RENAME TO accounts; UPDATE accounts SET balance = 7 WHERE id = 9",
+    )
+    .await;
+    rows(&client, "ALTER TABLE accounts ADD note text DEFAULT E'a\\tb'").await;
+    rows(&client, "DELETE FROM accounts WHERE id = 10").await;
+    let balance = "SELECT balance FROM accounts WHERE id = 1";
+    for (liar, lie) in [
+        (0, "UPDATE accounts SET balance = 666 WHERE id = 1"),
+        (1, "DELETE FROM accounts WHERE id = 1"),
+    ] {
+        cluster.tamper(liar, lie).await;
+        fails(&client, balance, DISPUTED).await;
+        fails(&client, "UPDATE accounts SET balance = balance + 1 WHERE id = 1", DISPUTED).await;
+        rows(&client, "BEGIN; INSERT INTO accounts SELECT -id, balance FROM accounts WHERE id = 1")
+            .await;
+        fails(&client, "COMMIT", DISPUTED).await;
+        rows(&client, "UPDATE accounts SET balance = balance + 1 WHERE id = 2").await;
+        assert_eq!(departing(&cluster).await, json!([liar == 0, liar == 1]));
+
+        let error =
+            cluster.pgbft("repair", &["--replica", &(1 - liar).to_string()]).await.failure();
+        assert!(error.contains("does not bear the other replica out"), "{error}");
+        cluster.wait_until_serving().await;
+        cluster.repair(liar).await;
+        assert_eq!(value(&client, balance).await, "100");
+    }
+    let kept = |directory: std::path::PathBuf| {
+        directory.read_dir().unwrap().next().unwrap().unwrap().path()
+    };
+    let read = kept(cluster.directory().join("proxy/spool/evidence"));
+    assert!(cluster.pgbft("verify", &[read.to_str().unwrap()]).await.success().contains(balance));
+    let votes = kept(cluster.replica_directory(1).join("agent/evidence"));
+    assert!(pgbft_protocol::LogEntry::decode(&fs::read(votes).unwrap()).is_ok());
+
+    // The history holds no digest of all definitions, so here nobody is blamed.
+    cluster.tamper(1, "CREATE VIEW stray AS SELECT 1").await;
+    assert_eq!(departing(&cluster).await, json!([false, false]));
+    cluster.pgbft("repair", &["--replica=1", "--trust-peer"]).await.success();
+
+    for away in 0..2 {
+        cluster.agent(away).signal(Signal::SIGKILL);
+        cluster.agent(away).wait_until_dead().await;
+        fails(&client, balance, "57P03").await;
+        fails(&client, "DELETE FROM accounts", "57P03").await;
+        cluster.revive(&[away]).await;
+        wait_until("service resumes", async || try_rows(&client, balance).await.is_ok()).await;
+    }
+    assert_serializable(&mut cluster, Fault::Healthy).await;
+    cluster.assert_identical().await;
+}

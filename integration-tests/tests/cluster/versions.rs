@@ -1,0 +1,85 @@
+//! Replicas on different major versions of PostgreSQL.
+
+use std::cell::Cell;
+
+use pgbft_integration_tests::{Cluster, Setup, Shape, fails, newer_postgres, rows, value};
+
+use crate::{history::workload::Fault, profiles::assert_serializable};
+
+const SCHEMA: &str = "
+    CREATE ROLE reader; CREATE ROLE clerk LOGIN IN ROLE reader; CREATE ROLE owner LOGIN;
+    CREATE EXTENSION pgcrypto;
+    CREATE TYPE mood AS ENUM ('calm', 'busy');
+    CREATE TABLE accounts (id serial PRIMARY KEY, balance int NOT NULL CHECK (balance >= 0), gone int,
+        kind varchar(9) CHECK (kind IN ('a', 'b')), feels mood, opened timestamptz DEFAULT now());
+    ALTER TABLE accounts DROP gone, OWNER TO owner;
+    CREATE INDEX ON accounts (lower(kind)) WHERE balance > 0;
+    CREATE VIEW rich AS SELECT id, balance FROM accounts WHERE balance > (SELECT 100);
+    CREATE FUNCTION refuse() RETURNS int LANGUAGE plpgsql AS $$BEGIN RAISE 'no'; END$$;
+    GRANT SELECT ON accounts TO reader; GRANT ALL ON rich TO clerk;
+    INSERT INTO accounts (balance) SELECT 100 FROM generate_series(1, 20)";
+
+#[tokio::test]
+async fn mixed_versions_agree_on_what_they_share_and_refuse_the_rest() {
+    let mut cluster = Shape::Mixed.start().await;
+    let client = cluster.connect().await;
+    rows(&client, SCHEMA).await;
+    // Each version words this in its own way.
+    fails(&client, "SELECT 1 FROM accounts a, (SELECT a.id) b", "42P01").await;
+    assert_eq!(fails(&client, "SELECT refuse()", "P0001").await.message(), "no");
+    for sql in ["SELECT '0x10'::int", "INSERT INTO accounts (balance) VALUES ('1_0')"] {
+        let error = fails(&client, sql, "0A000").await;
+        assert!(error.message().ends_with("give different results"), "{error:?}");
+    }
+    cluster.assert_identical().await;
+    cluster.assert_healthy().await;
+
+    assert_serializable(&mut cluster, Fault::Healthy).await;
+    cluster
+        .tamper(
+            1,
+            "UPDATE accounts SET balance = 666; ALTER TABLE accounts ALTER balance SET DEFAULT 1",
+        )
+        .await;
+    assert_eq!(value(&client, "SELECT max(balance) FROM accounts").await, "100");
+    let report = cluster.audit().await;
+    let results =
+        [0, 1, 2, 3].map(|id| report["replicas"][id]["differences"].as_array().unwrap().len());
+    assert_eq!(results, [0, 2, 0, 0], "{report:#}");
+}
+
+#[tokio::test]
+async fn a_cluster_moves_to_a_newer_version_under_load() {
+    let mut cluster = Cluster::start_with(Setup::with(&["--mixed-versions"])).await;
+    let (client, newer) = (cluster.connect().await, newer_postgres());
+    rows(&client, SCHEMA).await;
+    let (deposits, done) = (Cell::new(0), Cell::new(false));
+    let load = async {
+        while !done.get() {
+            deposits.set(deposits.get() + 1);
+            rows(&client, "INSERT INTO accounts (balance) VALUES (1)").await;
+            let count = value(&client, "SELECT count(*) - 20 FROM accounts").await;
+            assert_eq!(count, deposits.get().to_string());
+            tokio::time::sleep(std::time::Duration::from_millis(50)).await;
+        }
+    };
+    let upgrade = async {
+        for id in 0..4 {
+            let (replica, before) = (format!("--replica={id}"), deposits.get());
+            let said =
+                cluster.pgbft("repair", &[&replica, "--pg-bin", newer.to_str().unwrap()]).await;
+            assert!(!said.success().contains("still differ") && deposits.get() > before);
+        }
+        done.set(true);
+    };
+    tokio::join!(load, upgrade);
+    cluster.wait_until_serving().await;
+    assert_eq!(value(&client, "SELECT '0x10'::int").await, "16");
+    rows(&client, "ALTER TABLE accounts ADD note text").await;
+    cluster.proxy().as_role("owner").rows("REINDEX TABLE accounts").await;
+    assert_eq!(
+        cluster.proxy().as_role("clerk").value("SELECT max(balance) FROM accounts").await,
+        "100"
+    );
+    cluster.assert_identical().await;
+}

@@ -1,0 +1,119 @@
+//! Where two replicas differ on a table, finds which of them holds what the history adds up to.
+//!
+//! A table's rows are all in the history, from when it was last created, emptied or reshaped. Both
+//! that sum and a replica's rows are taken as a hash of a multiset, so neither is held in memory.
+
+use std::{collections::BTreeMap, io};
+
+use anyhow::{Context, Result, ensure};
+use commonware_cryptography::lthash::LtHash;
+use pgbft_protocol::{Head, Link, Part, SEAL_LINKS_MAX, Summary};
+use pgbft_sql::Dialect;
+
+use super::{Entry, Historian};
+use crate::{
+    store::blocking,
+    survey::{Inquiry, lines},
+    write_set::changes,
+};
+
+/// `None` until the history has shown a table whole.
+type Sums = BTreeMap<Part, Option<LtHash>>;
+
+/// Settles each table on which there is no agreement, if some replica has it as the history does.
+pub async fn arbitrate(inquiry: &mut Inquiry) -> Result<()> {
+    let open = |part: &Part| {
+        matches!(part, Part::Rows { .. }) && inquiry.vouched(part, |it| it.essence).is_none()
+    };
+    let sums: Sums = inquiry.parts().into_iter().filter(open).map(|part| (part, None)).collect();
+    let Some(head) = inquiry.inventories.values().next().map(|it| it.history.head()) else {
+        return Ok(());
+    };
+    if sums.is_empty() {
+        return Ok(());
+    }
+    for (part, sum) in add_up(inquiry, head, sums).await? {
+        let Some(sum) = sum else { continue };
+        let claims = inquiry.inventories.values().filter_map(|it| it.parts.get(&part));
+        let claims: Vec<Summary> = claims.copied().collect();
+        // The history does not say that a table was dropped.
+        if claims.len() < inquiry.inventories.len() {
+            continue;
+        }
+        for summary in claims {
+            let Ok(rows) = inquiry.fetch(&part, &summary, |_| {}).await else { continue };
+            let hashed = blocking(move || {
+                let mut hash = LtHash::new();
+                for row in lines::split(rows) {
+                    hash.add(&lines::unescape(&row?).collect::<Vec<_>>());
+                }
+                Ok(hash.checksum())
+            });
+            if hashed.await? == sum.checksum() {
+                inquiry.settled.insert(part.clone(), summary);
+            }
+        }
+    }
+    Ok(())
+}
+
+async fn add_up(inquiry: &Inquiry, head: Head, mut sums: Sums) -> Result<Sums> {
+    let historian = Historian::new(&inquiry.links, &inquiry.spool_directory);
+    let (mut reached, mut last_commit) = (Head::default(), None::<Link>);
+    while reached.position < head.position {
+        let first = reached.position.plus(1);
+        let count = SEAL_LINKS_MAX.min(head.position.0 - reached.position.0);
+        // One that has been repaired lacks some, so either may supply a link. But they must not differ.
+        let pages = historian.pages(first, count).await.0.into_values();
+        let pages: Vec<_> = pages
+            .map(|(links, _)| links)
+            .filter(|it| it.first().is_some_and(|it| it.position() == first))
+            .collect();
+        let longest = pages.iter().max_by_key(|links| links.len());
+        let longest = longest.with_context(|| format!("neither replica has position {first}"))?;
+        ensure!(pages.iter().all(|links| longest.starts_with(links)), "they differ after {first}");
+        for link in longest.iter().take(count as usize) {
+            ensure!(link.certificate.header.parent == reached, "it breaks at {}", link.position());
+            reached = link.certificate.head();
+            if !link.committed.is_empty() {
+                last_commit = Some(link.clone());
+                let entry = historian.entry(link.clone()).await?;
+                sums = blocking(move || add(&mut sums, &entry).map(|()| sums)).await?;
+            }
+        }
+    }
+    // Unless both replicas named the head, their votes on its last commit must vouch for the chain.
+    let vouched = inquiry.inventories.len() >= inquiry.cluster.witnesses()
+        || last_commit.is_none_or(|link| link.certificate.is_sound(&inquiry.cluster));
+    ensure!(reached == head && vouched, "it is not the history that both replicas signed");
+    Ok(sums)
+}
+
+fn add(sums: &mut Sums, entry: &Entry) -> io::Result<()> {
+    for (transaction, write_set) in entry.commits() {
+        let command = transaction.record.value.ordered();
+        let command =
+            command.and_then(|it| pgbft_sql::database_command(&it.sql, Dialect::default()));
+        // Another database may come to have its name.
+        if let Some(name) = command.and_then(|command| command.exclusive) {
+            let within = |part: &Part| part.database().is_some_and(|it| it.as_bytes() == name);
+            sums.iter_mut().filter(|(part, _)| within(part)).for_each(|(_, sum)| *sum = None);
+        }
+        for kind in [b'T', b'R'] {
+            for change in changes(write_set.clone()) {
+                let change = change?;
+                let part =
+                    Part::Rows { database: transaction.database().into(), table: change.table };
+                match sums.get_mut(&part).filter(|_| change.kind == kind) {
+                    Some(sum) if kind == b'T' => *sum = Some(LtHash::new()),
+                    Some(Some(sum)) => {
+                        (0..change.count).for_each(|_| sum.add(&change.image));
+                        (change.count..0).for_each(|_| sum.subtract(&change.image));
+                    }
+                    _ => {}
+                }
+            }
+        }
+    }
+    Ok(())
+}
