@@ -54,7 +54,7 @@ SELECT catalog,
     ELSE 'true' END
 FROM pg_bft.catalogs, regexp_matches(columns, '[\w.]+\([^)]*\)|c\.\w+', 'g') match,
   LATERAL (SELECT match[1]) items(item)
-WHERE item !~ ('c[.](attcacheoff|attstattarget|attndims|atthasmissing|attmissingval|stxstattarget|'
+WHERE item !~ ('c[.](attbyval|attcacheoff|attstattarget|attndims|atthasmissing|attmissingval|stxstattarget|'
   'inherit_option|set_option|grantor|(dat|coll)(iculocale|locale|icurules)|conenforced|conperiod|'
   'pubgencols|extversion)\M')
 GROUP BY catalog;

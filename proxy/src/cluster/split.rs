@@ -19,12 +19,20 @@ use crate::errors;
 
 const TESTIMONY_TIME_MAX: Duration = Duration::from_secs(30);
 const FILES_KEPT: usize = 256;
+const OLDEST_SUPPORTED: u32 = 15;
 
 impl Replicas {
     /// The major version of a replica's server, on its own word.
     pub(super) fn version(&self, replica: ReplicaId) -> Option<u32> {
         let (profiles, cluster) = (self.links.profiles(), self.in_force());
         profiles.borrow().of(&cluster, replica)?.server.get(MAJOR_VERSION)?.parse().ok()
+    }
+
+    /// The oldest major version, if the replicas run more than one.
+    pub fn oldest_of_versions(&self) -> Option<u32> {
+        let claimed = self.cluster.replica_ids().filter_map(|id| self.version(id));
+        let versions: BTreeSet<_> = claimed.filter(|major| *major >= OLDEST_SUPPORTED).collect();
+        versions.first().copied().filter(|_| versions.len() > 1 && self.in_force().mixed_versions)
     }
 
     /// The error for an answer that `side` gave and `others` did not, if no version is on both.

@@ -33,7 +33,8 @@ pub async fn log_in(
     let (clock, isolation) = (Clock::of(SystemTime::now()), Isolation::ReadCommitted);
     let context = Context { login, settings: Vec::new(), isolation, clock, seed: [0; 32] }
         .with_mixed(replicas.in_force().mixed_versions);
-    let (sql, arguments) = (Defaults::query().into(), Some(Arguments::NONE.bytes));
+    let (sql, arguments) =
+        (Defaults::query(replicas.oldest_of_versions()).into(), Some(Arguments::NONE.bytes));
     let statement = Statement { sql, arguments, reusable: true, ..Statement::default() };
     let mut read = Read::plain(&context, statement);
     let answer = replicas.read(&mut read).await.map_err(Ended::Fatal)?;

@@ -113,13 +113,13 @@ pub struct Defaults {
 }
 
 impl Defaults {
-    pub fn query() -> String {
-        format!(
-            "SELECT {}",
-            KNOWN
-                .map(|name| format!("COALESCE(pg_catalog.current_setting('{name}', true), '')"))
-                .join(", ")
-        )
+    /// Where the replicas' major versions differ, clients are told of the `oldest`.
+    pub fn query(oldest: Option<u32>) -> String {
+        let value = |name| match (name, oldest) {
+            ("server_version", Some(major)) => format!("'{major}.0'"),
+            _ => format!("COALESCE(pg_catalog.current_setting('{name}', true), '')"),
+        };
+        format!("SELECT {}", KNOWN.map(value).join(", "))
     }
 
     /// Reads the one row of [`query`](Self::query).
