@@ -12,7 +12,7 @@ from compatibility.options import ROOT
 
 from . import report, sides, usage
 from .sides import Side
-from .workloads import Copy, Pgbench, Sysbench, Tpcc, Workload
+from .workloads import Copy, Lookup, Pgbench, Proof, Sysbench, Tpcc, Workload, read_committed
 
 PEERS = {"single": sides.single, "standbys": sides.standbys, "pgpool": sides.pgpool}
 WORKLOADS: dict[str, Workload] = {
@@ -22,7 +22,10 @@ WORKLOADS: dict[str, Workload] = {
     "sysbench": Sysbench("sysbench read-write", 16, 0),
     "tpcc": Tpcc("TPC-C mix", 8, 0),
     "copy": Copy("COPY", 1, 0),
+    "lookup": Lookup("lookup", 16, 0),
+    "proof": Proof("lookup with a proof", 16, 0),
 }
+DEFAULT_WORKLOADS = ("tpcb:1", "tpcb", "update", "select", "sysbench", "tpcc", "copy")
 WARM_UP_SECONDS = 1
 
 
@@ -44,10 +47,13 @@ def workload(text: str) -> Workload:
 def side(text: str) -> tuple[str, dict[str, str]]:
     name, *options = text.split(":")
     given = dict(option.split("=", 1) for option in options)
-    allowed = {"replicas", "delay", "binary"} if name == "pgbft" else set()
+    allowed = {"replicas", "delay", "binary", "profile", "writers"} if name == "pgbft" else set()
     if name not in (*PEERS, "pgbft") or not allowed.issuperset(given):
         raise ValueError
-    positive(given.get("replicas", "4")), positive(given.get("delay", "1"))
+    if given.get("profile", "bft") not in sides.FEWEST_REPLICAS:
+        raise ValueError
+    for number in ("replicas", "delay", "writers"):
+        positive(given.get(number, "1"))
     return text, given
 
 
@@ -58,15 +64,16 @@ def parse() -> argparse.Namespace:
         "workloads",
         nargs="*",
         type=workload,
-        default=[workload(it) for it in ("tpcb:1", *WORKLOADS)],
+        default=[workload(it) for it in DEFAULT_WORKLOADS],
         metavar="WORKLOAD[:CLIENTS]",
-        help=f"{', '.join(WORKLOADS)} (default: all, and tpcb:1)",
+        help=f"{', '.join(WORKLOADS)} (default: {' '.join(DEFAULT_WORKLOADS)})",
     )
     add(
         "--side",
         action="append",
         type=side,
-        help="single, standbys, pgpool or pgbft[:replicas=N][:delay=ROUND_TRIP_MS][:binary=FILE]; "
+        help="single, standbys, pgpool or pgbft[:replicas=N][:delay=ROUND_TRIP_MS][:binary=FILE]"
+        f"[:profile={'|'.join(sides.FEWEST_REPLICAS)}][:writers=N]; "
         "can be repeated, and ratios are the last one's (default: the four)",
     )
     add("--scale", type=positive, default=10, help="pgbench's; it sizes the others too (10)")
@@ -93,7 +100,10 @@ def start(name: str, options: dict[str, str], stack: ExitStack) -> Side:
         ]
         sides.output(build, cwd=ROOT)
     binary = Path(options.get("binary", ROOT / "target/release/pgbft")).resolve()
-    sides.pgbft(started, binary, int(options.get("replicas", 4)), int(options.get("delay", 0)))
+    profile = options.get("profile", "bft")
+    replicas = int(options.get("replicas", sides.FEWEST_REPLICAS[profile]))
+    writers = int(options["writers"]) if "writers" in options else None
+    sides.pgbft(started, binary, replicas, int(options.get("delay", 0)), profile, writers)
     return started
 
 
@@ -108,6 +118,8 @@ def measure(work: Workload, side: Side, seconds: int) -> report.Run:
 def compare(options: argparse.Namespace, stack: ExitStack) -> None:
     chosen = dict(options.side or [side(name) for name in (*PEERS, "pgbft")])
     running = [start(name, given, stack) for name, given in chosen.items()]
+    for each in running:
+        read_committed(each)
     results: report.Results = {}
     workloads = [replace(it, scale=options.scale) for it in options.workloads]
     # All before any run, and pgbft first, which tidies up after a load some time later.

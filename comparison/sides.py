@@ -21,6 +21,7 @@ from .usage import Part
 MAX_CONNECTIONS = 768
 PGPOOL = ROOT / "target/pgpool"
 PGPOOL_CLIENTS_MAX = 200
+FEWEST_REPLICAS = {"bft": 4, "omnipaxos": 3, "detect": 2}
 
 
 class Side:
@@ -34,6 +35,9 @@ class Side:
         self.replicas: list[list[str]] = []
         # The processes of pgbft's own, whose memory is reported.
         self.own_pids: dict[str, int] = {}
+        # Both are pgbft's alone.
+        self.profile: str | None = None
+        self.metrics_port: int | None = None
 
     @property
     def url(self) -> str:
@@ -125,8 +129,11 @@ def pgpool(side: Side) -> None:
     side.parts["Pgpool-II"] = Part(pid)
 
 
-def pgbft(side: Side, binary: Path, replicas: int, round_trip_ms: float) -> None:
-    """Set up as on separate hosts, with every default."""
+def pgbft(
+    side: Side, binary: Path, replicas: int, round_trip_ms: float, profile: str, writers: int | None
+) -> None:
+    """Set up as on separate hosts, with every other default."""
+    side.profile, side.metrics_port = profile, side.port + 1
 
     def command(host: str, *arguments: str) -> list[str]:
         return [str(binary), *arguments, "--dir", str(side.directory / host)]
@@ -135,7 +142,9 @@ def pgbft(side: Side, binary: Path, replicas: int, round_trip_ms: float) -> None
     entries = [output(command("proxy", "init", "proxy"))]
     for host, port in ports.items():
         entries.append(output(command(host, "init", "replica", f"--address=127.0.0.1:{port}")))
-    file = output([str(binary), "init", "cluster", "-"], input="\n".join(entries))
+    # A binary from before there were profiles can still be compared.
+    chosen = [] if profile == "bft" else [f"--profile={profile}"]
+    file = output([str(binary), "init", "cluster", *chosen, "-"], input="\n".join(entries))
     for host in ("proxy", *ports):
         (side.directory / host / "cluster.toml").write_text(file)
 
@@ -151,5 +160,8 @@ def pgbft(side: Side, binary: Path, replicas: int, round_trip_ms: float) -> None
         side.replicas.append([host, server])
         side.own_pids[host] = pid
     proxy = command("proxy", "proxy", f"--listen=127.0.0.1:{side.port}")
+    proxy.append(f"--metrics-listen=127.0.0.1:{side.metrics_port}")
+    if writers:
+        proxy.append(f"--max-writers={writers}")
     side.own_pids["proxy"] = side.run("proxy", proxy, lambda: accepts(side.url))
     side.parts["proxy"] = Part(side.own_pids["proxy"])

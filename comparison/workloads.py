@@ -1,9 +1,12 @@
 """The workloads: loading each one's data, running it once, and checking what it left."""
 
 import re
+import sys
 import tempfile
 import time
+from contextlib import closing
 from dataclasses import dataclass
+from http.client import HTTPConnection
 from pathlib import Path
 
 from compatibility.errors import CannotRun
@@ -16,6 +19,8 @@ TRIES_MAX = 100
 SYSBENCH_ROWS_PER_SCALE = 10_000
 COPY_ROWS_PER_SCALE = 20_000
 SCALE_PER_WAREHOUSE = 5
+LOOKUP_ROWS = 10_000
+TREE_SECONDS_MAX = 60
 
 
 @dataclass
@@ -61,6 +66,14 @@ def psql(side: Side, *arguments: str, data: str = "") -> str:
     return output([program("psql"), *options, *arguments, side.url], input=data).strip()
 
 
+def read_committed(side: Side) -> None:
+    """Every side runs at this level, which is not the default of the detect profile."""
+    if side.profile == "detect":
+        psql(side, "-c", "ALTER ROLE postgres SET default_transaction_isolation = 'read committed'")
+    if (level := psql(side, "-c", "SHOW transaction_isolation")) != "read committed":
+        raise CannotRun(f"{side.name}: transactions are {level}, not read committed")
+
+
 def figure(pattern: str, report: str) -> float:
     if found := re.search(pattern, report):
         return float(found[1])
@@ -101,6 +114,69 @@ class Pgbench(Workload):
             = (SELECT coalesce(sum(delta), 0) FROM pgbench_history)"""
         if psql(side, "-c", balanced) != "t":
             raise CannotRun(f"{side.name}: the accounts do not add up to their history")
+
+
+class Lookup(Workload):
+    """A SELECT by primary key, on a table whose size does not follow the scale."""
+
+    table = "lookups"
+    constraint = ""
+
+    def select(self, id: str) -> str:
+        return f"SELECT amount, note FROM {self.table} WHERE id = {id}"
+
+    def load(self, side: Side) -> None:
+        columns = f"id int PRIMARY KEY, amount int, note text{self.constraint}"
+        psql(side, "-c", f"CREATE TABLE {self.table} ({columns})")
+        data = "".join(f"{id}\t{id % 1000}\t{id:x>84}\n" for id in range(LOOKUP_ROWS))
+        psql(side, "-c", f"COPY {self.table} FROM STDIN", data=data)
+        psql(side, "-c", f"VACUUM ANALYZE {self.table}")
+
+    def run(self, side: Side, seconds: int) -> Outcome:
+        file = side.directory / f"{self.table}.sql"
+        file.write_text(f"\\set id random(0, {LOOKUP_ROWS - 1})\n{self.select(':id')};\n")
+        return pgbench(side, self.clients, seconds, f"--file={file}", "--sampling-rate=0.1")
+
+
+def proves(side: Side) -> bool:
+    return side.profile not in (None, "detect")
+
+
+def proven_reads(side: Side) -> int:
+    with closing(HTTPConnection("127.0.0.1", side.metrics_port, timeout=10)) as proxy:
+        proxy.request("GET", "/metrics")
+        page = proxy.getresponse().read().decode()
+    return int(figure(r"\npgbft_proven_reads_total (\d+)", page))
+
+
+class Proof(Lookup):
+    """The same, on a table that opts in to reads with a proof."""
+
+    table = "proven_lookups"
+    constraint = ", CONSTRAINT pgbft_proofs CHECK (true)"
+
+    def prepare(self, side: Side) -> None:
+        """Waits for the table's tree, which replicas build some time after a bulk write."""
+        if not proves(side):
+            return
+        before, deadline = proven_reads(side), time.monotonic() + TREE_SECONDS_MAX
+        while proven_reads(side) == before:
+            if time.monotonic() > deadline:
+                raise CannotRun(f"{side.name}: no read had a proof in {TREE_SECONDS_MAX} seconds")
+            psql(side, "-c", self.select("0"))
+            time.sleep(0.1)
+
+    def run(self, side: Side, seconds: int) -> Outcome:
+        if not proves(side):
+            return super().run(side, seconds)
+        before = proven_reads(side)
+        outcome = super().run(side, seconds)
+        proven = proven_reads(side) - before
+        share = f"{side.name}: {proven} of {outcome.transactions} reads had a proof"
+        if not proven:
+            raise CannotRun(share)
+        print(share, file=sys.stderr)
+        return outcome
 
 
 class Tpcc(Workload):

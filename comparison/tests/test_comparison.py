@@ -2,9 +2,23 @@ from contextlib import ExitStack
 
 import pytest
 
+from comparison import __main__ as main
 from comparison import report, sides, tpcc, usage
 from comparison.workloads import Outcome, Tpcc, psql
 from compatibility.errors import CannotRun
+
+
+def test_the_options_of_a_side_combine() -> None:
+    text = "pgbft:profile=detect:writers=1:delay=2"
+    assert main.side(text) == (text, {"profile": "detect", "writers": "1", "delay": "2"})
+
+
+@pytest.mark.parametrize(
+    "text", ["pgbft:profile=raft", "pgbft:writers=0", "pgbft:writers", "single:writers=1"]
+)
+def test_a_wrong_option_of_a_side_is_refused(text: str) -> None:
+    with pytest.raises(ValueError):
+        main.side(text)
 
 
 def test_percentiles_weigh_each_latency_by_its_count():
