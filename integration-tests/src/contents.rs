@@ -56,9 +56,16 @@ impl Contents {
 }
 
 async fn schema(database: &Database) -> String {
-    let mut command = database.client_program("pg_dump");
-    command.arg("--schema-only");
-    let dump = run(command, b"").await.success();
+    let dump_with = async |program: &str| {
+        let mut command = database.client_program(program);
+        command.arg("--schema-only");
+        run(command, b"").await
+    };
+    let mut dump = dump_with("pg_dump").await;
+    if dump.stderr.contains("server version mismatch") {
+        dump = dump_with(crate::newer_postgres().join("pg_dump").to_str().unwrap()).await;
+    }
+    let dump = dump.success();
     // These hold a key that pg_dump draws at random.
     let random = |line: &str| line.starts_with("\\restrict") || line.starts_with("\\unrestrict");
     dump.lines().filter(|line| !random(line)).collect::<Vec<_>>().join("\n")

@@ -156,6 +156,17 @@ impl History {
         lapsed.then_some(Outcome::Failed(Failure::Lapsed))
     }
 
+    /// Whether it has the members and the blacklist of `earlier`, and reopens nothing that had failed.
+    pub fn carries_on(&self, earlier: &Self) -> bool {
+        (&self.membership, &self.blacklist) == (&earlier.membership, &earlier.blacklist)
+            && self.roster.epoch >= earlier.roster.epoch
+            && earlier.failed.keys().all(|(_, ticket)| self.outcome(ticket).is_some())
+    }
+
+    pub fn commits_remembered(&self) -> usize {
+        self.committed.values().map(BTreeMap::len).sum()
+    }
+
     /// Whether the next batch may decide `ticket`.
     pub fn admits(&self, ticket: &Ticket) -> bool {
         ticket.epoch == self.roster.epoch

@@ -23,7 +23,8 @@ RETURN EXISTS (SELECT FROM pg_constraint WHERE conrelid = target AND conname = '
 
 -- With the names of the roles that may read each, in hexadecimal.
 CREATE OR REPLACE FUNCTION pg_bft.proven_tables()
-RETURNS TABLE (target oid, name text, places text, readers text) LANGUAGE sql STABLE BEGIN ATOMIC
+RETURNS TABLE (target oid, name text, places text, readers text) LANGUAGE sql STABLE
+SET quote_all_identifiers = off BEGIN ATOMIC
   SELECT c.oid, format('%I.%I', nspname, relname), array_to_string(pg_bft.key_places(c.oid), ' '), (
     SELECT string_agg(pg_bft.hex(rolname), ' ') FROM pg_roles r
     WHERE rolcanlogin AND has_table_privilege(r.oid, c.oid, 'SELECT')
@@ -37,7 +38,8 @@ END;
 -- `name` can be answered from images: its name in write sets, the places of its key, and for each
 -- column whether an image has it as the caller would get it.
 CREATE OR REPLACE FUNCTION pg_bft.lookup_plan(name text)
-RETURNS TABLE (subject text, places text, alike text) LANGUAGE sql STABLE BEGIN ATOMIC
+RETURNS TABLE (subject text, places text, alike text) LANGUAGE sql STABLE
+SET quote_all_identifiers = off BEGIN ATOMIC
   SELECT format('%I.%I', nspname, relname), array_to_string(pg_bft.key_places(c.oid), ' '), (
     SELECT string_agg((CASE
       WHEN typtype = 'e' OR atttypid = ANY (

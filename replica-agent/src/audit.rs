@@ -103,7 +103,7 @@ pub async fn audit(
         wait_for(&inquiry, cluster, &judgement).await;
     }
     if inquiry.cluster.only_detects()
-        && let Err(error) = Box::pin(ledger::arbitrate(&mut inquiry)).await
+        && let Err(error) = Box::pin(ledger::arbitrate(&mut inquiry, None)).await
     {
         tracing::warn!("cannot consult the history: {error:#}");
     }

@@ -11,7 +11,7 @@ use tokio::{
     time::timeout,
 };
 
-use crate::{agent::Agent, ledger::written_rows, store::blocking, write_set::changes_schema};
+use crate::{agent::Agent, ledger::written_rows, store::blocking};
 
 /// A transaction that was just rolled back may not have let go yet.
 const SLOT_WAIT_MAX: Duration = Duration::from_millis(50);
@@ -59,7 +59,6 @@ pub async fn check_rows(limit: &Limit, write_set: Spool) -> io::Result<Option<Re
     if limit.rows_max.is_none() && !limit.no_blind_writes {
         return Ok(None);
     }
-    let schema = changes_schema(&write_set)?;
     let tables = blocking(move || written_rows(write_set)).await?;
     let rows = tables.values().map(|(removed, added, _)| *removed.max(added));
     let rows = rows.fold(0, u64::saturating_add);
@@ -67,7 +66,7 @@ pub async fn check_rows(limit: &Limit, write_set: Spool) -> io::Result<Option<Re
         Some(most) => Some(refusal(format!(
             "the transaction writes {rows} rows, and this role may write {most}"
         ))),
-        None if !schema && tables.values().any(|(.., emptied)| *emptied) => {
+        None if tables.values().any(|(.., emptied)| *emptied) => {
             Some(refusal("this role may not truncate a table, since its writes are limited"))
         }
         None => None,

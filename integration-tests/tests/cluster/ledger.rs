@@ -134,7 +134,38 @@ async fn what_is_signed_is_checked_offline(cluster: &Cluster) {
     check_archive(directory).await;
 }
 
+async fn a_receipt_holds_only_what_its_role_may_read(cluster: &Cluster) {
+    let (admin, clerk) =
+        (cluster.connect().await, cluster.proxy().as_role("clerk").connect().await);
+    rows(&admin, "CREATE SCHEMA own AUTHORIZATION clerk").await;
+    rows(
+        &clerk,
+        "CREATE FUNCTION own.row_security_active(oid) RETURNS bool RETURN false;
+        SET search_path = own, pg_catalog, public",
+    )
+    .await;
+    for (change, whole) in [
+        ("CREATE POLICY one ON accounts USING (id = 2)", true),
+        ("ALTER TABLE accounts ENABLE ROW LEVEL SECURITY", false),
+        (
+            "ALTER TABLE accounts DISABLE ROW LEVEL SECURITY;
+          REVOKE SELECT ON accounts FROM clerk; GRANT SELECT (id) ON accounts TO clerk",
+            false,
+        ),
+    ] {
+        rows(&admin, change).await;
+        rows(&clerk, &format!("UPDATE accounts SET balance = {} WHERE id = 2", change.len())).await;
+        for (client, whole) in [(&admin, true), (&clerk, whole)] {
+            let text = value(client, "SHOW pgbft.receipt").await;
+            let receipt: Receipt = printed::parse(RECEIPT_LABEL, text.as_bytes()).unwrap();
+            assert_eq!(receipt.transaction.is_some(), whole, "{change}");
+        }
+    }
+}
+
 #[tokio::test]
 async fn receipts_and_archives_are_checked_offline_and_damage_is_named() {
-    what_is_signed_is_checked_offline(&Shape::chosen().start().await).await;
+    let cluster = Shape::chosen().start().await;
+    what_is_signed_is_checked_offline(&cluster).await;
+    a_receipt_holds_only_what_its_role_may_read(&cluster).await;
 }

@@ -22,6 +22,7 @@ no_blind_writes = true
 ";
 const SCHEMA: &str =
     "CREATE ROLE clerk LOGIN; CREATE ROLE careful LOGIN; CREATE TABLE notes (id int);
+    GRANT CREATE ON SCHEMA public TO clerk;
     CREATE TABLE accounts (balance int, id int PRIMARY KEY); GRANT ALL ON accounts TO PUBLIC;
     INSERT INTO accounts SELECT 100, generate_series(1, 9)";
 const LIMITED: &str = "53400";
@@ -60,6 +61,8 @@ async fn replicas_hold_a_role_to_its_limits_and_blacklist_a_proxy_that_equivocat
     rows(&b, "UPDATE accounts SET balance = 1 WHERE id IN (3, 4, 5)").await;
     assert!(fails(&b, "COMMIT", LIMITED).await.message().contains("writes 4 rows"));
     fails(&c, "TRUNCATE accounts", LIMITED).await;
+    fails(&c, "TRUNCATE accounts; CREATE TABLE cover ()", LIMITED).await;
+    rows(&c, "CREATE TABLE cover AS SELECT 1").await;
 
     let careful = connect("careful").await;
     let (read, write) =

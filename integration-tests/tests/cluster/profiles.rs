@@ -3,7 +3,12 @@
 use std::fs;
 
 use nix::sys::signal::Signal;
-use pgbft_integration_tests::{Cluster, Setup, Shape, fails, rows, try_rows, value, wait_until};
+use pgbft_integration_tests::{
+    Cluster, Setup, Shape, fails,
+    relay::{Fate, Message, Relay},
+    rows, try_rows, value, wait_until,
+};
+use pgbft_protocol::{Link, Reply, Surveyed};
 use serde_json::json;
 
 use crate::history::{
@@ -81,6 +86,7 @@ async fn departing(cluster: &Cluster) -> serde_json::Value {
 #[tokio::test]
 async fn two_replicas_refuse_what_they_disagree_on_and_the_history_tells_who_is_wrong() {
     let mut cluster = Shape::Detect.start().await;
+    let relay = Relay::start(&mut cluster).await;
     let client = cluster.connect().await;
     assert_eq!(value(&client, "SHOW transaction_isolation").await, "serializable");
     rows(&client, &SCHEMA.replace("accounts", "old")).await;
@@ -121,6 +127,8 @@ async fn two_replicas_refuse_what_they_disagree_on_and_the_history_tells_who_is_
     let votes = kept(cluster.replica_directory(1).join("agent/evidence"));
     assert!(pgbft_protocol::LogEntry::decode(&fs::read(votes).unwrap()).is_ok());
 
+    a_repair_takes_no_other_history(&mut cluster, &relay).await;
+
     // The history holds no digest of all definitions, so here nobody is blamed.
     cluster.tamper(1, "CREATE VIEW stray AS SELECT 1").await;
     assert_eq!(departing(&cluster).await, json!([false, false]));
@@ -136,4 +144,38 @@ async fn two_replicas_refuse_what_they_disagree_on_and_the_history_tells_who_is_
     }
     assert_serializable(&mut cluster, Fault::Healthy).await;
     cluster.assert_identical().await;
+}
+
+async fn a_repair_takes_no_other_history(cluster: &mut Cluster, relay: &Relay) {
+    let forgeries: [(fn(&mut Reply), _); 2] = [
+        (
+            |reply| {
+                if let Reply::Surveyed(Surveyed::Inventory(inventory, _)) = reply {
+                    inventory.history = Default::default();
+                }
+            },
+            "the other replica",
+        ),
+        (
+            |reply| {
+                if let Reply::Links(links, seal) = reply {
+                    links.iter_mut().rev().take(3).for_each(|link| link.committed.clear());
+                    seal.value.links = links.iter().map(Link::digest).collect();
+                }
+            },
+            "they differ after",
+        ),
+    ];
+    for (forge, reason) in forgeries {
+        relay.set(move |passing, message| {
+            if let (0, Message::Reply(reply)) = (passing.callee, message) {
+                forge(reply);
+            }
+            Fate::Pass
+        });
+        let error = cluster.pgbft("repair", &["--replica=1"]).await.failure();
+        assert!(error.contains(reason) && error.contains("--trust-peer"), "{error}");
+        relay.clear();
+        cluster.wait_until_serving().await;
+    }
 }

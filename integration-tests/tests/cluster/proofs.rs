@@ -68,6 +68,15 @@ async fn proven_lookups_answer_as_postgresql_does_and_false_proofs_are_refused()
         );
     }
 
+    rows(&client, "SET quote_all_identifiers = on").await;
+    assert_eq!(proven(&cluster, &client, BOTH).await, ["100", "100"]);
+    let before = cluster.metric(PROVEN).await;
+    rows(&client, "BEGIN ISOLATION LEVEL SERIALIZABLE; SAVEPOINT s; SET TRANSACTION READ ONLY")
+        .await;
+    rows(&client, BOTH).await;
+    assert_eq!(cluster.metric(PROVEN).await, before, "it can still come to write");
+    rows(&client, "ROLLBACK").await;
+
     a_block_sees_one_state(&cluster, &client).await;
     false_proofs_are_refused(&cluster, &relay, &client).await;
 
@@ -81,6 +90,23 @@ async fn proven_lookups_answer_as_postgresql_does_and_false_proofs_are_refused()
     proven(&cluster, &client, "SELECT sum FROM accounts WHERE id = 1").await;
     fails(&clerk, "SELECT id FROM accounts WHERE id = 1", "42501").await;
     fails(&client, BOTH, "42703").await;
+    a_false_position_keeps_no_plan_alive(&cluster, &relay, &client).await;
+}
+
+async fn a_false_position_keeps_no_plan_alive(cluster: &Cluster, relay: &Relay, client: &Client) {
+    let note = "SELECT note FROM accounts WHERE id = 3";
+    relay.set(|passing, message| {
+        if let (0, Message::Reply(Reply::Done(done))) = (passing.callee, message) {
+            done.position.0 += 1_000_000;
+        }
+        Fate::Pass
+    });
+    rows(client, "SELECT 1 FROM accounts").await;
+    relay.clear();
+    assert_eq!(proven(cluster, client, note).await, ["x"]);
+    rows(client, "ALTER TABLE accounts DROP sum").await;
+    proven(cluster, client, "SELECT id FROM accounts WHERE id = 3").await;
+    assert_eq!(proven(cluster, client, note).await, ["x"]);
 }
 
 async fn a_block_sees_one_state(cluster: &Cluster, client: &Client) {

@@ -57,8 +57,10 @@ fn stored_formats_do_not_change() {
     fixture.certify(rejection).unwrap();
     fixture.certify(fixture.committing(fixture.ticket(3))).unwrap();
     fixture.moves(1, Action::Suspect { replica: ReplicaId(2), revision: 0 }).unwrap();
-    // Format 3 added the membership at the end.
+    // Format 4 added the blacklist at the end, and format 3 the membership.
     let (history, roster) = (encode(&fixture.history), encode(fixture.history.roster()).len());
+    let history = history.strip_suffix(&encode(fixture.history.blacklist())[..]).unwrap();
+    assert_eq!(History::deserialize_format_3(&mut &history[..]).unwrap(), fixture.history);
     let history = history.strip_suffix(&encode(&Membership::default())[..]).unwrap();
     assert_eq!(History::deserialize_format_2(&mut &history[..]).unwrap(), fixture.history);
     // Format 2 added an empty list after the roster, and another at the end.

@@ -27,6 +27,8 @@ use crate::{client::Arguments, metrics::Counter};
 
 const PLANS_MAX: usize = 1024;
 const SHAPE_BYTES_MAX: usize = 16 << 10;
+/// A value may be copied into every key.
+const ARGUMENTS_BYTES_MAX: usize = 32 << 10;
 /// After this long, a statement that had no plan, or got no proof, is tried again.
 const RETRY_AFTER: Duration = Duration::from_secs(2);
 const ANSWER_TIME_MAX: Duration = Duration::from_millis(500);
@@ -145,8 +147,9 @@ impl Replicas {
     }
 
     async fn plan(self: &Arc<Self>, asked: &Asked<'_>) -> Option<Plan> {
-        self.confirm(self.known_position());
-        let (lookup, least) = (asked.lookup, self.floor());
+        // The floor may be one replica's claim, which would make the plan seem newer than it is.
+        let (lookup, least) = (asked.lookup, self.known_position());
+        self.confirm(least);
         (lookup.shape.len() <= SHAPE_BYTES_MAX).then_some(())?;
         let ask = async |sql: Bytes, parameter_types, arguments| {
             let statement = Statement { sql, parameter_types, arguments, ..Statement::default() };
@@ -197,6 +200,7 @@ type Key = Vec<Vec<u8>>;
 
 impl Plan {
     fn keys(&self, lookup: &Lookup, arguments: &Arguments) -> Option<Vec<Key>> {
+        (arguments.bytes.len() <= ARGUMENTS_BYTES_MAX).then_some(())?;
         let mut fields = Fields(arguments.bytes.clone());
         let (formats, values) = (fields.list(Fields::u16).ok()?, fields.list(Fields::value).ok()?);
         let known = |formats: &[u16], count| {

@@ -1,10 +1,13 @@
 //! Gathers the signatures of f+1 replicas on a commit.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use pgbft_frames::Report;
 use pgbft_protocol::{Receipt, Reply, Request, Ticket, Vouched};
-use tokio::time::{sleep, timeout};
+use tokio::time::{interval, timeout};
 
 use super::Replicas;
 use crate::errors;
@@ -19,12 +22,19 @@ impl Replicas {
         let (mut signed, mut transactions) = (BTreeMap::new(), BTreeMap::new());
         cluster.replica_ids().for_each(|replica| call.post(replica, &Request::Receipt(ticket)));
         let gather = async {
+            let (mut behind, mut retry) = (BTreeSet::new(), interval(RETRY_PAUSE));
             loop {
-                let (replica, reply) = call.next().await;
+                let (replica, reply) = tokio::select! {
+                    heard = call.next() => heard,
+                    _ = retry.tick() => {
+                        for replica in std::mem::take(&mut behind) {
+                            call.post(replica, &Request::Receipt(ticket));
+                        }
+                        continue;
+                    }
+                };
                 let Reply::Commitment(commitment, transaction) = reply else {
-                    // It may only be behind.
-                    sleep(RETRY_PAUSE).await;
-                    call.post(replica, &Request::Receipt(ticket));
+                    behind.insert(replica);
                     continue;
                 };
                 let named = transaction.filter(|it| it.digest() == commitment.value.transaction);

@@ -17,6 +17,7 @@ mod login;
 mod personal;
 mod proven;
 mod query;
+mod receipt;
 mod rows;
 mod settings;
 mod show;

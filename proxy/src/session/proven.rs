@@ -31,7 +31,10 @@ impl Session {
             return None;
         }
         let transaction = self.transaction();
-        let may = (transaction.lone || transaction.modes.read_only)
+        // Leaving a savepoint could let it write, on a read that no follower runs again.
+        let never_writes = transaction.modes.read_only
+            && transaction.savepoints.iter().all(|savepoint| savepoint.read_only);
+        let may = (transaction.lone || never_writes)
             && transaction.writer.is_none()
             && transaction.pin.is_none()
             && transaction.proven.reads.len() < READS_MAX

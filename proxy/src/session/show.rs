@@ -11,7 +11,7 @@ use super::{
     Session,
     settings::{ORDERED_READS, VERIFY_ROLLBACK},
 };
-use crate::{client::Arguments, cluster::Answer, errors, status};
+use crate::{client::Arguments, cluster::Answer, status};
 
 pub const STATUS: &str = "pgbft.status";
 pub const RECEIPT: &str = "pgbft.receipt";
@@ -72,8 +72,7 @@ impl Session {
     }
 
     pub(super) async fn show_receipt(&mut self, arguments: &Arguments) -> Result<Answer, Report> {
-        let receipt = self.replicas.receipt(self.last_commit.ok_or_else(errors::no_receipt)?);
-        let text = printed::print(RECEIPT_LABEL, &self.registration.cancel.or_else(receipt).await?);
+        let text = printed::print(RECEIPT_LABEL, &self.receipt().await?);
         Ok(table([(RECEIPT, TEXT)], [[Some(Value::Text(text))]], arguments))
     }
 

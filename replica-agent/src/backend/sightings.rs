@@ -30,8 +30,8 @@ pub struct Sightings {
     current: Sighting,
     columns: Vec<Column>,
     bytes: usize,
-    /// By table, when each key was first read.
-    first_read: HashMap<Bytes, HashMap<Vec<Vec<u8>>, i64>>,
+    /// By a table and its key's columns, when each key was first read. Partitions share their parent's.
+    first_read: HashMap<Vec<u8>, HashMap<Vec<Vec<u8>>, i64>>,
     /// The keys that it has written itself.
     inserted: HashSet<Digest>,
 }
@@ -55,8 +55,8 @@ impl Sightings {
                 };
                 let values = frame.fields().list(Fields::value)?;
                 let row: Vec<_> = self.columns.iter().zip(values).map(text).collect();
-                self.bytes +=
-                    VALUE_BYTES * row.len() + row.iter().flatten().map(Vec::len).sum::<usize>();
+                self.bytes += VALUE_BYTES * (row.len() + 1)
+                    + row.iter().flatten().map(Vec::len).sum::<usize>();
                 self.current.rows.push(row);
             }
             _ => {}
@@ -75,11 +75,15 @@ impl Sightings {
         let [table, places, origins, command, before, after] = row else { return true };
         let places: Vec<u16> = numbers(places).map(|place| place as u16).collect();
         let own = |key: &Vec<Vec<u8>>| Digest::of("key", &(table, key));
-        let first_read =
-            self.first_read.entry(table.clone()).or_insert_with(|| first_read(&self.done, origins));
         let is_known = |key: Vec<Vec<u8>>| {
+            // They are the table, and each that it is a partition of.
+            let mut origins = origins.split(|byte| *byte == b',');
             self.inserted.contains(&own(&key))
-                || first_read.get(&key).is_some_and(|at| Some(*at) < numbers(command).next())
+                || origins.any(|origin| {
+                    let read = self.first_read.entry(origin.into());
+                    let read = read.or_insert_with(|| first_read(&self.done, origin));
+                    read.get(&key).is_some_and(|at| Some(*at) < numbers(command).next())
+                })
         };
         let blind = !before.is_empty()
             && (places.is_empty() || !image::key(before, &places).is_some_and(is_known));
@@ -94,22 +98,32 @@ fn numbers(text: &[u8]) -> impl Iterator<Item = i64> {
     text.split(|byte| *byte == b' ').filter_map(|it| std::str::from_utf8(it).ok()?.parse().ok())
 }
 
-/// `origins` has, for the table and each that it is a partition of, an OID and its key's columns.
-fn first_read(sightings: &[Sighting], origins: &[u8]) -> HashMap<Vec<Vec<u8>>, i64> {
+/// `origin` is a table's OID, and its key's columns.
+fn first_read(sightings: &[Sighting], origin: &[u8]) -> HashMap<Vec<Vec<u8>>, i64> {
     let mut keys = HashMap::new();
     for sighting in sightings {
-        for origin in origins.split(|byte| *byte == b',') {
-            let mut numbers = numbers(origin);
-            let table = numbers.next().unwrap_or_default() as u32;
-            let place =
-                |number| sighting.origins.iter().position(|it| *it == (table, number as u16));
-            let Some(places) = numbers.map(place).collect::<Option<Vec<_>>>() else { continue };
-            for row in &sighting.rows {
-                if let Some(key) = places.iter().map(|place| row.get(*place)?.clone()).collect() {
-                    keys.entry(key).or_insert(sighting.progress);
-                }
+        let mut numbers = numbers(origin);
+        let table = numbers.next().unwrap_or_default() as u32;
+        let place = |number| sighting.origins.iter().position(|it| *it == (table, number as u16));
+        let Some(places) = numbers.map(place).collect::<Option<Vec<_>>>() else { continue };
+        for row in &sighting.rows {
+            if let Some(key) = places.iter().map(|place| row.get(*place)?.clone()).collect() {
+                keys.entry(key).or_insert(sighting.progress);
             }
         }
     }
     keys
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rows_without_columns_count_towards_the_bound() {
+        let mut sightings = Sightings::default();
+        let row = Frame::new(b'D', &[0, 0]);
+        (0..BYTES_MAX / 16).for_each(|_| sightings.take(&row).unwrap());
+        assert!(sightings.current.rows.len() <= BYTES_MAX / VALUE_BYTES + 1);
+    }
 }

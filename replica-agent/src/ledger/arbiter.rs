@@ -3,16 +3,16 @@
 //! A table's rows are all in the history, from when it was last created, emptied or reshaped. Both
 //! that sum and a replica's rows are taken as a hash of a multiset, so neither is held in memory.
 
-use std::{collections::BTreeMap, io};
+use std::{collections::BTreeMap, io, sync::Arc};
 
 use anyhow::{Context, Result, ensure};
 use commonware_cryptography::lthash::LtHash;
-use pgbft_protocol::{Head, Link, Part, SEAL_LINKS_MAX, Summary};
+use pgbft_protocol::{Decision, Head, History, Link, Outcome, Part, SEAL_LINKS_MAX, Summary};
 use pgbft_sql::Dialect;
 
 use super::{Entry, Historian};
 use crate::{
-    store::blocking,
+    store::{Batches, blocking},
     survey::{Inquiry, lines},
     write_set::changes,
 };
@@ -20,19 +20,25 @@ use crate::{
 /// `None` until the history has shown a table whole.
 type Sums = BTreeMap<Part, Option<LtHash>>;
 
+/// What a replica that is being repaired knows by itself. The other's history must bear it out.
+pub struct Memory {
+    pub head: Head,
+    pub batches: Arc<Batches>,
+}
+
 /// Settles each table on which there is no agreement, if some replica has it as the history does.
-pub async fn arbitrate(inquiry: &mut Inquiry) -> Result<()> {
+pub async fn arbitrate(inquiry: &mut Inquiry, own: Option<&Memory>) -> Result<()> {
     let open = |part: &Part| {
         matches!(part, Part::Rows { .. }) && inquiry.vouched(part, |it| it.essence).is_none()
     };
     let sums: Sums = inquiry.parts().into_iter().filter(open).map(|part| (part, None)).collect();
-    let Some(head) = inquiry.inventories.values().next().map(|it| it.history.head()) else {
+    let Some(history) = inquiry.inventories.values().next().map(|it| it.history.clone()) else {
         return Ok(());
     };
-    if sums.is_empty() {
+    if sums.is_empty() && own.is_none() {
         return Ok(());
     }
-    for (part, sum) in add_up(inquiry, head, sums).await? {
+    for (part, sum) in add_up(inquiry, &history, own, sums).await? {
         let Some(sum) = sum else { continue };
         let claims = inquiry.inventories.values().filter_map(|it| it.parts.get(&part));
         let claims: Vec<Summary> = claims.copied().collect();
@@ -57,7 +63,13 @@ pub async fn arbitrate(inquiry: &mut Inquiry) -> Result<()> {
     Ok(())
 }
 
-async fn add_up(inquiry: &Inquiry, head: Head, mut sums: Sums) -> Result<Sums> {
+async fn add_up(
+    inquiry: &Inquiry,
+    history: &History,
+    own: Option<&Memory>,
+    mut sums: Sums,
+) -> Result<Sums> {
+    let (head, mut remembered) = (history.head(), 0);
     let historian = Historian::new(&inquiry.links, &inquiry.spool_directory);
     let (mut reached, mut last_commit) = (Head::default(), None::<Link>);
     while reached.position < head.position {
@@ -65,16 +77,26 @@ async fn add_up(inquiry: &Inquiry, head: Head, mut sums: Sums) -> Result<Sums> {
         let count = SEAL_LINKS_MAX.min(head.position.0 - reached.position.0);
         // One that has been repaired lacks some, so either may supply a link. But they must not differ.
         let pages = historian.pages(first, count).await.0.into_values();
-        let pages: Vec<_> = pages
-            .map(|(links, _)| links)
-            .filter(|it| it.first().is_some_and(|it| it.position() == first))
-            .collect();
+        let mut pages: Vec<_> = pages.map(|(links, _)| links).collect();
+        if let Some(own) = own {
+            pages.push(own.batches.links(first.0..=head.position.0, count).await?);
+        }
+        pages.retain(|it| it.first().is_some_and(|it| it.position() == first));
         let longest = pages.iter().max_by_key(|links| links.len());
         let longest = longest.with_context(|| format!("neither replica has position {first}"))?;
         ensure!(pages.iter().all(|links| longest.starts_with(links)), "they differ after {first}");
-        for link in longest.iter().take(count as usize) {
+        for (index, link) in longest.iter().enumerate().take(count as usize) {
             ensure!(link.certificate.header.parent == reached, "it breaks at {}", link.position());
             reached = link.certificate.head();
+            let parts_ways =
+                |own: &Memory| own.head.position == reached.position && own.head != reached;
+            ensure!(!own.is_some_and(parts_ways), "they differ at {}", reached.position);
+            // No vote covers an abort, so it takes the word of both.
+            let whole =
+                link.committed.iter().map(|at| usize::from(*at)).eq(link.certificate.commits());
+            let shared = pages.iter().filter(|links| index < links.len()).count() > 1;
+            ensure!(whole || shared, "one replica alone tells of an abort at {}", reached.position);
+            remembered += commits_remembered(history, link)?;
             if !link.committed.is_empty() {
                 last_commit = Some(link.clone());
                 let entry = historian.entry(link.clone()).await?;
@@ -86,7 +108,26 @@ async fn add_up(inquiry: &Inquiry, head: Head, mut sums: Sums) -> Result<Sums> {
     let vouched = inquiry.inventories.len() >= inquiry.cluster.witnesses()
         || last_commit.is_none_or(|link| link.certificate.is_sound(&inquiry.cluster));
     ensure!(reached == head && vouched, "it is not the history that both replicas signed");
+    ensure!(remembered == history.commits_remembered(), "it claims commits that were not signed");
     Ok(sums)
+}
+
+/// How many of the commits of `link` are in `history`, which must leave none of its tickets open.
+fn commits_remembered(history: &History, link: &Link) -> Result<usize> {
+    let (certificate, position, mut count) = (&link.certificate, link.position(), 0);
+    let entries = certificate.header.entries.iter().zip(&certificate.decisions);
+    for (index, (entry, decision)) in entries.enumerate() {
+        let committed = link.committed.iter().any(|at| usize::from(*at) == index);
+        match history.outcome(&entry.ticket) {
+            Some(Outcome::Forgotten) => {}
+            Some(Outcome::Committed(at)) if committed && at == position => count += 1,
+            outcome => ensure!(
+                !committed && (outcome.is_some() || *decision != Decision::Reject),
+                "it forgets an outcome of position {position}"
+            ),
+        }
+    }
+    Ok(count)
 }
 
 fn add(sums: &mut Sums, entry: &Entry) -> io::Result<()> {

@@ -74,10 +74,13 @@ impl<'a> Historian<'a> {
     }
 
     pub(super) async fn pages(&self, first: Position, count: u64) -> (Pages, String) {
-        let mut pages = Pages::new();
+        let (mut pages, known) =
+            (Pages::new(), self.links.vouched_position(self.cluster.liars_max()));
         let take = |replica, reply| {
             if let Reply::Links(links, seal) = reply
                 && links.iter().map(Link::digest).eq(seal.value.links.iter().copied())
+                // One that is behind and one that lies could together sign for an early end.
+                && (!links.is_empty() || seal.value.first > known)
             {
                 pages.insert(replica, (links, seal));
             }

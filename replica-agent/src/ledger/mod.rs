@@ -8,7 +8,7 @@ mod serve;
 
 use std::sync::Arc;
 
-pub(crate) use arbiter::arbitrate;
+pub(crate) use arbiter::{Memory, arbitrate};
 pub use historian::Historian;
 use pgbft_frames::Spool;
 use pgbft_protocol::{Blob, Link, Transaction};

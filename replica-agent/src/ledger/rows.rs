@@ -1,6 +1,9 @@
 //! What the history says of one row.
 
-use std::{collections::BTreeMap, io};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    io,
+};
 
 use pgbft_frames::Spool;
 use pgbft_protocol::{Blob, Transaction, image};
@@ -58,16 +61,21 @@ impl RowFilter {
     }
 }
 
-/// For each table, how many images a write set removes and adds, and whether it empties the table.
+/// For each table, how many images a write set removes and adds, and whether it empties the table
+/// without carrying it whole.
 pub fn written_rows(write_set: Spool) -> io::Result<BTreeMap<String, (u64, u64, bool)>> {
     let mut tables = BTreeMap::<_, (u64, u64, bool)>::new();
+    let mut carried = BTreeSet::new();
     for change in changes(write_set) {
         let change = change?;
-        if matches!(change.kind, b'R' | b'T') {
+        if change.kind == b'D' && change.image == b"contents"[..] {
+            carried.insert(change.table);
+        } else if matches!(change.kind, b'R' | b'T') {
+            let whole = carried.contains(&change.table);
             let (removed, added, emptied) = tables.entry(change.table).or_default();
             let side = if change.count < 0 { removed } else { added };
             match change.kind {
-                b'T' => *emptied = true,
+                b'T' => *emptied = !whole,
                 _ => *side = side.saturating_add(change.count.unsigned_abs()),
             }
         }

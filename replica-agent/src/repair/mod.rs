@@ -102,7 +102,7 @@ async fn attempt(
     );
     if cluster.only_detects() {
         tracker.begin("checking the other replica against the history");
-        Box::pin(pair::settle(site, &mut inquiry, tracker)).await?;
+        Box::pin(pair::settle(site, &old.history, &mut inquiry, tracker)).await?;
     }
     let mut wanted = BTreeMap::new();
     for part in inquiry.parts() {

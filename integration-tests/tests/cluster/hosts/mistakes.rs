@@ -40,7 +40,7 @@ async fn a_mistake_in_the_cluster_file_names_its_line_and_the_fix() {
         (key, lines[nth("public_key", 1)], "its own key"),
         (key, "public_key = \"abc\"", "64 hexadecimal digits"),
         (key, &format!("public_key = \"02{}\"", "0".repeat(62)), "copy it again"),
-        (nth("version", 0), "version = 2\nnovelty = 1", "upgrade pgbft"),
+        (nth("version", 0), "version = 3\nnovelty = 1", "upgrade pgbft"),
         (setting, "log_keep = 1", "log_kept"),
         (setting, "log_kept = 0", "0 is not in 1.."),
         (setting, "pg_bin = \"/tmp\"", "is no setting"),
