@@ -89,7 +89,9 @@ BEGIN
           THEN regexp_replace(object_identity, '^"RI_ConstraintTrigger_._[0-9]+" ', '')
           ELSE object_identity END)
     FROM pg_event_trigger_dropped_objects()
-    WHERE original AND NOT is_temporary;
+    WHERE original AND NOT is_temporary
+      -- NOT NULL is a constraint only in newer versions, and a dropped one's kind is not told.
+      AND NOT (classid = 'pg_constraint'::regclass AND (pg_bft.memo() ? 'mixed') IS TRUE);
     IF FOUND AND TG_TAG ^@ 'DROP' THEN
       GET DIAGNOSTICS context = PG_CONTEXT;
       PERFORM pg_bft.leave_trail(context);

@@ -111,6 +111,8 @@ BEGIN
       WHEN previous = '.' THEN qualifier = nspname
       WHEN following = '.' THEN false
       WHEN previous = ':' OR following IN ('''', '(') THEN true
+      -- It may be the type of a parameter.
+      WHEN (tokens[1]).word = 'prepare' AND previous IN ('(', ',') THEN true
       WHEN previous = 'as' THEN following IN (')', '[', 'array')
       -- What remains is a column definition, a column, or the alias of a catalog.
       ELSE previous NOT IN ('select', ',', '(', '=', 'where', 'and', 'or', 'on', 'by')

@@ -46,6 +46,9 @@ DELETE FROM pg_bft.outlines;
 INSERT INTO pg_bft.outlines
 SELECT catalog,
   string_agg(CASE WHEN item ~ '^c[.]\w+acl$' THEN 'pg_bft.common_privileges(' || item || ')'
+    -- A partition shares its parent's identity from version 17 on.
+    WHEN item = 'c.attidentity'
+      THEN '(SELECT c.attidentity FROM pg_class p WHERE p.oid = c.attrelid AND NOT p.relispartition)'
     WHEN item ^@ 'pg_get_' THEN '%1$s(' || item || ')' ELSE item END, ', ' ORDER BY item COLLATE "C"),
   CASE catalog::text
     WHEN 'pg_constraint' THEN $$contype <> 'n' AND conparentid = 0$$

@@ -88,7 +88,7 @@ pub fn function(name: &[u8]) -> Option<Function> {
         | b"pg_xact_status" | b"pg_xact_commit_timestamp" | b"pg_last_committed_xact"
         | b"txid_current" | b"txid_current_if_assigned" | b"txid_current_snapshot"
         | b"txid_status" | b"format_type" | b"pg_get_userbyid" | b"pg_get_constraintdef"
-        | b"pg_get_functiondef" | b"pg_get_indexdef" | b"pg_get_triggerdef"
+        | b"pg_get_functiondef" | b"pg_get_indexdef" | b"pg_get_partkeydef" | b"pg_get_triggerdef"
             => Function::ServerFact,
         _ if name.starts_with(b"pg_ls_") => Function::ServerFile,
         _ if has_prefix(name, &["pg_stat_get_", "pg_control_", "pg_current_wal_", "pg_last_wal_"])

@@ -106,6 +106,10 @@ async fn binary_copy(client: &Client) -> Result<()> {
         writer.as_mut().write(&[&(1 + n % 4), &(f64::from(n) / 10.0), &vec![Level::Low]]).await?;
     }
     check("copy in", writer.finish().await?, 1000)?;
+    // Such an array holds an OID, which replicas of different versions do not share.
+    if std::env::var("PGBFT_TEST_PROFILE").is_ok_and(|profile| profile == "mixed") {
+        return Ok(());
+    }
     let last = "COPY (SELECT sensor, value, levels FROM readings WHERE id = 1000) TO STDOUT BINARY";
     let stream = BinaryCopyOutStream::new(client.copy_out(last).await?, &types);
     let rows: Vec<_> = stream.try_collect().await?;

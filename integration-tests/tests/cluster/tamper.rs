@@ -269,6 +269,7 @@ async fn facts_about_one_server_are_no_way_round_the_vote() {
     let questions = [
         ("SELECT ($source) WHERE version() <> ''", Ok("100")),
         ("SELECT ($source) FROM pg_catalog.pg_class WHERE relname = 'accounts'", Ok("100")),
+        ("PREPARE q AS SELECT ($source) WHERE version() <> ''; EXECUTE q; DEALLOCATE q", Ok("100")),
         // No two replicas give this the same answer.
         ("SELECT ($source), pg_backend_pid()", Err("0A000")),
     ];
@@ -293,6 +294,10 @@ async fn a_stored_fact_is_refused_and_nobody_is_blamed(Scene { cluster, client, 
     let before = unverified().await;
     value(client, "SELECT pg_backend_pid()").await.parse::<u32>().unwrap();
     assert_eq!(unverified().await, before + 1.0);
+    // pg_dump asks in this way.
+    rows(client, "PREPARE fact(pg_catalog.oid) AS SELECT pg_backend_pid() WHERE $1 > 0").await;
+    value(client, "EXECUTE fact('1')").await.parse::<u32>().unwrap();
+    assert_eq!(unverified().await, before + 2.0);
 
     let insert = "INSERT INTO copies VALUES (pg_backend_pid())";
     let alone = fails(client, insert, "0A000").await;

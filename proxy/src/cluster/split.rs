@@ -9,7 +9,7 @@ use std::{
 
 use pgbft_frames::Report;
 use pgbft_protocol::{
-    Dispute, Failure, MAJOR_VERSION, Position, ReplicaId, Reply, Request, Testimony,
+    Dispute, Failure, FaultProfile, MAJOR_VERSION, Position, ReplicaId, Reply, Request, Testimony,
     printed::{self, DISPUTE_LABEL},
 };
 use tokio::time::timeout;
@@ -57,6 +57,13 @@ impl Replicas {
         failure: &Failure,
         blameless: bool,
     ) -> Option<Report> {
+        // The log calls it so only on f+2 results, which is more than there are followers here.
+        if let Failure::Unconfirmed { table: table @ Some(_) } = failure
+            && blameless
+            && self.cluster.profile == FaultProfile::Omnipaxos
+        {
+            return Some(errors::rejected(&Failure::Nondeterministic { table: table.clone() }));
+        }
         let vouched =
             |one: &&Vec<_>| told.values().filter(|it| it == one).count() > self.cluster.faults();
         let dissenters = told.values().find(vouched)?;

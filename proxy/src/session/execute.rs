@@ -280,6 +280,7 @@ impl Session {
                 .flatten()
                 .collect()
         };
+        let blameless = self.is_blameless(query);
         let mut read = Read {
             context: &context,
             snapshot: pin.as_deref(),
@@ -288,7 +289,7 @@ impl Session {
             break_ties: (runs
                 && (query.may_tie() || query.analysis.order_sensitive || query.analysis.varies))
                 .then_some(&break_ties),
-            blameless: query.is_blameless(),
+            blameless,
         };
         let replicas = &self.replicas;
         let admitted = async {
@@ -312,7 +313,7 @@ impl Session {
             self.mirror(Step::Tick(clock), &Answer::default()).await?;
             self.give_currvals(query).await?;
             let script = &mut self.transaction().script;
-            script.blameless |= query.is_blameless();
+            script.blameless |= blameless;
             script.note(Step::Run(Statement { reusable: false, ..statement }), expect);
         } else if answer.error().is_none() {
             for change in answer.changes.iter().filter(|change| change.setting.name != IS_SUPERUSER)
@@ -341,14 +342,14 @@ impl Session {
             self.give_currvals(query).await?;
         }
         let answer = self.write(Step::Run(statement), copy).await?;
-        let transaction = self.transaction();
+        let (blameless, transaction) = (self.is_blameless(query), self.transaction());
         let verb = answer.command().split(|byte| *byte == b' ').next().unwrap_or_default();
         transaction.pristine &= matches!(
             verb,
             b"" | b"SELECT" | b"INSERT" | b"UPDATE" | b"DELETE" | b"MERGE" | b"COPY"
         );
         if let Some(writer) = &mut transaction.writer {
-            writer.script.blameless |= query.is_blameless();
+            writer.script.blameless |= blameless;
         }
         self.absorb(query, answer)
     }
@@ -427,6 +428,14 @@ impl Session {
             self.state.prepared.put(name, Prepared { query: query.clone(), description: None })?;
         }
         Ok(answer)
+    }
+
+    fn is_blameless(&self, query: &Query) -> bool {
+        let inner = match query.kind() {
+            Kind::Execute { name } => self.state.prepared.get(name),
+            _ => None,
+        };
+        query.is_blameless() || inner.is_some_and(|inner| inner.query.is_blameless())
     }
 
     /// Gives an EXECUTE the PREPARE that it needs, and returns that too.

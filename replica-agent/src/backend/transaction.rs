@@ -256,7 +256,9 @@ impl Transaction {
             backend.queue_function(Function::Get, &[name.as_bytes()], Label::Watch(name.clone()));
         }
         if statement.server_facts {
-            backend.queue_function(Function::UserReads, &[&statement.sql], Label::UserReads);
+            let sql = prepare.and_then(|prepare| spelt_out(prepare, &statement.sql));
+            let sql = sql.as_deref().unwrap_or(&statement.sql);
+            backend.queue_function(Function::UserReads, &[sql], Label::UserReads);
         }
         if self.sightings.is_some() {
             backend.queue_function(Function::Progress, &[], Label::Progress);
@@ -487,4 +489,10 @@ fn queue_begin(backend: &mut Backend, context: &Context, snapshot: Option<&str>,
 fn is_database_command(statement: &Statement) -> bool {
     let kind = pgbft_sql::analyze(&statement.sql, Dialect::default()).kind;
     kind == Kind::Database && !statement.sql.contains(&0)
+}
+
+/// All the text that an EXECUTE runs: its PREPARE, and then its arguments.
+fn spelt_out(prepare: &[u8], execute: &[u8]) -> Option<Vec<u8>> {
+    let (word, rest) = execute.trim_ascii_start().split_at_checked(b"execute ".len())?;
+    word.eq_ignore_ascii_case(b"execute ").then(|| [prepare, b"\n; SELECT ", rest].concat())
 }

@@ -80,6 +80,7 @@ async fn inlined_functions_and_views_close_the_door_but_catalog_queries_about_th
         "SELECT * FROM version(), public.relkind",
         "SELECT query_to_xml('TABLE v', true, true, '')",
         "EXECUTE p",
+        "PREPARE typed(int, tally) AS SELECT $2, version()",
         "FETCH k",
     ] {
         assert!(!door_opens(app, sql).await, "{sql}");

@@ -72,6 +72,7 @@ fn server_facts_are_asked_for_by_name() {
             "select 't'::pg_catalog.regclass",
             "select cast('t' as regtype)",
             "select to_regclass('t')",
+            "select pg_get_partkeydef('16384')",
             "select pg_catalog.version()",
             "select count(*) from pg_stat_activity",
             "select pg_relation_size('t')",
