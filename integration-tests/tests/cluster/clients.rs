@@ -102,8 +102,11 @@ async fn pg_dump(database: &Database, arguments: &[&str]) -> Checked<String> {
 /// A dump without the key that pg_dump draws at random, and with each table's rows sorted.
 fn comparable(dump: &str) -> String {
     let random = |line: &str| line.starts_with("\\restrict") || line.starts_with("\\unrestrict");
+    // Mixed versions tell of no minor version.
+    let mixed = matches!(Shape::chosen(), Shape::Mixed);
+    let version = |line: &str| mixed && line.starts_with("-- Dumped from database version");
     let (mut lines, mut rows_from) = (Vec::new(), None);
-    for line in dump.lines().filter(|line| !random(line)) {
+    for line in dump.lines().filter(|line| !random(line) && !version(line)) {
         if let Some(from) = rows_from.take_if(|_| line == "\\.") {
             <[&str]>::sort_unstable(&mut lines[from..]);
         }
