@@ -76,6 +76,8 @@ async fn a_torn_last_frame_is_dropped_and_other_damage_is_refused() {
     let path = cluster.directory(1).join("paxos");
     let mut bytes = fs::read(&path).unwrap();
     let end = bytes.iter().rposition(|byte| *byte != 0).unwrap() + 8;
+    // A replica that began late takes a snapshot, and its file then has no zeros at the end.
+    bytes.resize(bytes.len().max(end + 4), 0);
     bytes[end..end + 4].copy_from_slice(b"torn");
     fs::write(&path, &bytes).unwrap();
     assert!(!omnipaxos::is_damaged(&cluster.config(1)));
