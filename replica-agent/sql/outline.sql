@@ -14,8 +14,8 @@ RETURN CASE WHEN definition !~ '\mSELECT\M' THEN definition ELSE regexp_replace(
 
 -- A definition that was restored from a dump can also have its casts and brackets elsewhere.
 CREATE OR REPLACE FUNCTION pg_bft.gist(definition text) RETURNS text LANGUAGE sql IMMUTABLE
-RETURN pg_bft.unqualified(regexp_replace(definition, $$('(?:[^']|'')*'|"(?:[^"]|"")*")|[()]|$$
-  || '::(?:text|bpchar|character varying)(?:\[\])?', '\1', 'g'));
+RETURN regexp_replace(pg_bft.unqualified(definition), $$('(?:[^']|'')*'|"(?:[^"]|"")*")|[()]|$$
+  || '::(?:text|bpchar|character ?varying)(?:\[\])?', '\1', 'g');
 
 -- Without MAINTAIN, which version 17 added.
 CREATE OR REPLACE FUNCTION pg_bft.common_privileges(acl aclitem[]) RETURNS text[]
