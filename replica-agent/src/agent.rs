@@ -79,6 +79,8 @@ pub struct Agent {
     /// Runs ahead of `standing` and `head` while a batch is being committed.
     pub history: Mutex<History>,
     pub standing: watch::Sender<Standing>,
+    /// The head of `history`.
+    pub decided: watch::Sender<Head>,
     /// All of this is committed.
     pub head: watch::Sender<Head>,
     /// Nothing after this position is committed.
@@ -145,6 +147,7 @@ impl Agent {
             batches,
             blobs,
             standing: watch::Sender::new(standing),
+            decided: watch::Sender::new(history.head()),
             head: watch::Sender::new(history.head()),
             touched: AtomicU64::new(history.head().position.max(mark.position).0),
             rewritten: AtomicU64::new(0),

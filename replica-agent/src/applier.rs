@@ -178,6 +178,7 @@ impl<'a> Applier<'a> {
         }
         match delivered {
             Ok(LogEntry::Certificate(certificate)) => {
+                agent.decided.send_replace(certificate.value.head());
                 agent.monitor().note_batch(agent, &certificate.value);
                 ledger::note(agent, &certificate.value);
                 evidence::note_splits(agent, &certificate.value, bytes).await?;
@@ -334,7 +335,7 @@ impl<'a> Applier<'a> {
             if !agent.is_coordinator()
                 && !commits.iter().any(is_held)
                 && backlog::admits(&batch)
-                && self.backlog.as_ref().is_none_or(has_room)
+                && self.backlog.as_ref().map_or(batch.transactions.len() > 1, has_room)
             {
                 self.put_off(&batch, &commits);
             } else {

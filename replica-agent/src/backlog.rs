@@ -21,7 +21,7 @@ const TRANSACTIONS_MAX: usize = 512;
 const BYTES_MAX: usize = 8 << 20;
 const AGE_MAX: Duration = Duration::from_secs(2);
 /// It is applied once it has not grown for this long.
-const LULL: Duration = Duration::from_millis(200);
+pub const LULL: Duration = Duration::from_millis(200);
 
 /// Whether its write sets add up with others', in any order, and are all that it does.
 pub fn admits(batch: &Batch) -> bool {
@@ -33,7 +33,7 @@ pub fn admits(batch: &Batch) -> bool {
             && record.ordered().is_none()
             && transaction.database() == batch.transactions[0].database()
     };
-    batch.transactions.len() > 1 && batch.transactions.iter().all(plain)
+    batch.transactions.iter().all(plain)
 }
 
 /// All in one database.

@@ -7,8 +7,9 @@ use std::{io, sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream::FuturesUnordered};
 use pgbft_protocol::{
-    Batch, Certificate, Cluster, Digest, Entry, Epoch, Failure, Head, Header, LogEntry, ReplicaId,
-    Reply, Request, Signed, Tally, Transaction, Verdict, Vote, WriteSet, backers,
+    Batch, Certificate, Cluster, Digest, Entry, Epoch, Failure, FaultProfile, Head, Header,
+    LogEntry, PublicKey, ReplicaId, Reply, Request, Signed, Tally, Transaction, Verdict, Vote,
+    WriteSet, backers,
 };
 use tokio::time::{Instant, sleep, timeout_at};
 
@@ -28,29 +29,66 @@ const GRACE_TO_CONFIRM: Duration = Duration::from_secs(1);
 const GRACE_TO_EXPLAIN: Duration = Duration::from_millis(250);
 
 pub async fn run(agent: &Arc<Agent>) {
-    let (queue, mut head, mut standing) =
-        (&agent.queue, agent.head.subscribe(), agent.standing.subscribe());
-    let (mut last_round, mut rota) = (Duration::ZERO, Rota::new(agent));
+    let (queue, mut last_round, mut rota) = (&agent.queue, Duration::ZERO, Rota::new(agent));
+    // Lingering halves the number of batches, and leaves followers idle meanwhile. That pays only
+    // where four or more replicas sign and check every round of the log.
+    let lingers = agent.cluster().profile == FaultProfile::Bft;
     loop {
-        queue.linger(last_round).await;
-        let (_turn, started) = (queue.turn.lock().await, Instant::now());
-        let (parent, epoch, mut taken) = (*head.borrow(), agent.roster().epoch, queue.take(agent));
-        let Some(proxy) = taken.first().map(|oldest| oldest.ticket().proxy) else { continue };
-        let _busy = agent.motions.busy();
-        tokio::select! {
-            biased;
-            _ = head.wait_for(|head| *head != parent) => {}
-            _ = standing.wait_for(|standing| standing.roster.epoch != epoch) => {}
-            bare = certify(agent, batch(epoch, parent, &taken), &mut rota) => {
-                taken = taken.into_iter().map(|waiting| waiting.replace(agent, bare.clone())).collect();
+        queue.first().await;
+        if lingers {
+            queue.linger(last_round).await;
+        }
+        let _turn = queue.turn.lock().await;
+        while let Some(round) = propose(agent, &mut rota).await {
+            // Followers can replay the next while this one commits here.
+            let runs_ahead = !lingers && !round.went_alone && queue.is_pressing();
+            if !runs_ahead {
+                committed(agent).await;
+            }
+            last_round = round.started.elapsed();
+            if last_round > LONG_WORK {
+                queue.send_back(round.proxy);
+            }
+            if !runs_ahead {
+                break;
             }
         }
-        last_round = started.elapsed();
-        queue.defer(agent, taken);
-        if last_round > LONG_WORK {
-            queue.send_back(proxy);
+        committed(agent).await;
+    }
+}
+
+struct Round {
+    started: Instant,
+    /// That of its oldest transaction.
+    proxy: PublicKey,
+    /// It may have changed the schema, which decides who is spared the next.
+    went_alone: bool,
+}
+
+/// Proposes what waits, if anything does, and returns once the log has moved on.
+async fn propose(agent: &Agent, rota: &mut Rota) -> Option<Round> {
+    let (mut decided, mut standing) = (agent.decided.subscribe(), agent.standing.subscribe());
+    let (parent, epoch) = (*decided.borrow(), agent.roster().epoch);
+    let mut taken = agent.queue.take(agent);
+    let (proxy, went_alone) =
+        taken.first().map(|it| (it.ticket().proxy, it.transaction.goes_alone()))?;
+    let (started, _busy) = (Instant::now(), agent.motions.busy());
+    tokio::select! {
+        biased;
+        _ = decided.wait_for(|head| *head != parent) => {}
+        _ = standing.wait_for(|standing| standing.roster.epoch != epoch) => {}
+        bare = certify(agent, batch(epoch, parent, &taken), rota) => {
+            taken = taken.into_iter().map(|waiting| waiting.replace(agent, bare.clone())).collect();
         }
     }
+    agent.queue.defer(agent, taken);
+    Some(Round { started, proxy, went_alone })
+}
+
+/// Waits until all that is decided is committed here.
+async fn committed(agent: &Agent) {
+    let decided = agent.decided.borrow().position;
+    let _ = agent.head.subscribe().wait_for(|head| head.position >= decided).await;
 }
 
 fn batch(epoch: Epoch, parent: Head, taken: &[Waiting]) -> Arc<Batch> {

@@ -24,6 +24,7 @@ const QUEUE_TRANSACTIONS_MAX: usize = 512;
 const QUEUE_BYTES_MAX: usize = 4 * RECORD_BYTES_MAX;
 /// One record may pass this alone, and still fits a message with its draws.
 const BATCH_BYTES_MAX: usize = 8 << 20;
+const PRESSING_TRANSACTIONS: usize = 3;
 /// Lingering takes no longer than this, or than the last batch took.
 const LINGER_MAX: Duration = Duration::from_millis(40);
 /// It ends once no step has finished for one of this many parts of that time.
@@ -71,7 +72,7 @@ pub struct Queue {
     steps: AtomicUsize,
     /// Counts all that were ever opened.
     opened: AtomicUsize,
-    /// Held while a batch is in flight.
+    /// Held from a proposal until all that is decided is committed here.
     pub turn: Arc<tokio::sync::Mutex<()>>,
     /// A new transaction passes it, and a pause holds it shut.
     gate: Arc<RwLock<()>>,
@@ -132,6 +133,11 @@ impl Queue {
         self.waiting.lock().is_empty()
     }
 
+    /// Whether enough waits for a batch to be worth it at once.
+    pub fn is_pressing(&self) -> bool {
+        self.waiting.lock().len() >= PRESSING_TRANSACTIONS
+    }
+
     pub fn has_blobs(&self) -> bool {
         let stored =
             |blob: &pgbft_protocol::Blob| matches!(blob, pgbft_protocol::Blob::Stored { .. });
@@ -160,13 +166,16 @@ impl Queue {
         Unsigned(self, self.opened.fetch_add(1, Ordering::Relaxed).wrapping_add(1))
     }
 
-    /// Waits for a transaction. A batch costs far more than one more in it, so this then waits while
-    /// others are open and getting on, rather than idle or waiting for locks. How long the last batch
-    /// took says how slow the machine and the network are.
-    pub async fn linger(&self, last_round: Duration) {
+    /// Waits for a transaction.
+    pub async fn first(&self) {
         if self.is_empty() {
             self.filled.notified().await;
         }
+    }
+
+    /// Waits while others are open and getting on, rather than idle or waiting for locks. How long
+    /// the last batch took says how slow the machine and the network are.
+    pub async fn linger(&self, last_round: Duration) {
         let time_max = last_round.min(LINGER_MAX);
         let (started, mut steps) = (Instant::now(), self.steps.load(Ordering::Relaxed));
         let mut stepped = started;

@@ -6,10 +6,11 @@
 use std::time::Duration;
 
 use pgbft_protocol::{Batch, ReplicaId};
+use tokio::time::Instant;
 
 use crate::{agent::Agent, backlog};
 
-/// A smaller batch costs less to replay than to apply.
+/// A smaller batch costs less to replay than to apply, unless it joins a backlog.
 const TRANSACTIONS_MIN: usize = 3;
 /// Each follower takes its turn at replaying, which is how it shows that its data is sound.
 const TURN_BATCHES: u64 = 256;
@@ -18,20 +19,28 @@ const PATIENCE_BASE: Duration = Duration::from_millis(30);
 const PATIENCE_AT_TURN: Duration = Duration::from_millis(500);
 const PATIENCE_EACH: Duration = Duration::from_millis(3);
 
-/// The followers, those to ask first at the front.
-pub struct Rota(Vec<ReplicaId>);
+pub struct Rota {
+    /// Those to ask first are at the front.
+    followers: Vec<ReplicaId>,
+    /// When the last batch of [`TRANSACTIONS_MIN`] or more was proposed.
+    loaded: Option<Instant>,
+}
 
 impl Rota {
     pub fn new(agent: &Agent) -> Self {
-        Self(agent.cluster().replica_ids().filter(|replica| *replica != agent.me).collect())
+        let followers = agent.cluster().replica_ids().filter(|id| *id != agent.me).collect();
+        Self { followers, loaded: None }
     }
 
     pub async fn spares(&mut self, agent: &Agent, batch: &Batch) -> Vec<ReplicaId> {
         if batch.header.position().0.is_multiple_of(TURN_BATCHES) {
-            self.0.rotate_left(1);
+            self.followers.rotate_left(1);
+        }
+        if batch.transactions.len() >= TRANSACTIONS_MIN {
+            self.loaded = Some(Instant::now());
         }
         // To an older snapshot, a row that images replaced looks deleted, which fails foreign keys.
-        if batch.transactions.len() < TRANSACTIONS_MIN
+        if self.loaded.is_none_or(|at| at.elapsed() > backlog::LULL)
             || !backlog::admits(batch)
             || agent.pins.has_any()
             || !agent
@@ -43,12 +52,13 @@ impl Rota {
             return Vec::new();
         }
         let roster = agent.roster();
-        self.0.sort_by_key(|replica| !agent.peers.is_up(*replica) || roster.doubts(*replica));
-        self.0.iter().rev().take(agent.cluster().faults()).copied().collect()
+        self.followers
+            .sort_by_key(|replica| !agent.peers.is_up(*replica) || roster.doubts(*replica));
+        self.followers.iter().rev().take(agent.cluster().faults()).copied().collect()
     }
 
     pub fn demote(&mut self, late: impl Fn(ReplicaId) -> bool) {
-        self.0.sort_by_key(|replica| late(*replica));
+        self.followers.sort_by_key(|replica| late(*replica));
     }
 }
 
