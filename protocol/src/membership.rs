@@ -27,6 +27,8 @@ impl Signable for Consent {
 
 /// The name under which [`Profile::server`] has the version of PostgreSQL.
 pub const MAJOR_VERSION: &str = "major version";
+/// The oldest that pgbft runs on.
+pub const MAJOR_VERSION_MIN: u32 = 15;
 
 /// What a replica goes by. It says so on each link, and again when that changes.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]

@@ -7,10 +7,9 @@ use std::{
 };
 
 use anyhow::{Result, bail};
+use pgbft_protocol::MAJOR_VERSION_MIN;
 
 use super::Account;
-
-const VERSION_MIN: u32 = 15;
 
 /// Where packages put each version: a parent, and how the names of its children start.
 const USUAL_PLACES: &[(&str, &str)] = &[
@@ -44,14 +43,14 @@ impl Installation {
         let mut unfit = None;
         for bin in places.iter().filter_map(|bin| bin.canonicalize().ok()) {
             let Some(version) = server_version(&bin) else { continue };
-            if needed.map_or(version >= VERSION_MIN, |needed| version == needed) {
+            if needed.map_or(version >= MAJOR_VERSION_MIN, |needed| version == needed) {
                 return Ok(Self { bin, version, account: Account::find()? });
             }
             unfit.get_or_insert(format!("{bin:?} has version {version}"));
         }
         let wanted = match needed {
             Some(needed) => format!("PostgreSQL {needed}, which made this cluster's data,"),
-            None => format!("PostgreSQL {VERSION_MIN} or later"),
+            None => format!("PostgreSQL {MAJOR_VERSION_MIN} or later"),
         };
         let seen = unfit.or(chosen.map(|bin| format!("{bin:?} lacks postgres or initdb")));
         bail!(

@@ -2,6 +2,7 @@
 
 mod answer;
 mod credentials;
+mod dispute;
 mod gate;
 mod lease;
 mod listen;
@@ -12,6 +13,7 @@ mod receipt;
 mod round;
 mod split;
 mod stall;
+mod versions;
 mod watch;
 mod write;
 
