@@ -25,10 +25,10 @@ struct KeyFile {
 
 /// `-` is standard input.
 pub fn read_text(path: &Path) -> Result<String> {
-    read_text_within(path, TEXT_MIB_MAX)
+    decode_text(path, read_within(path, TEXT_MIB_MAX)?)
 }
 
-pub fn read_text_within(path: &Path, mib_max: u64) -> Result<String> {
+pub fn read_within(path: &Path, mib_max: u64) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     let stdin = || std::io::stdin().as_fd().try_clone_to_owned().map(File::from);
     if path == "-" { stdin() } else { File::open(path) }
@@ -38,6 +38,11 @@ pub fn read_text_within(path: &Path, mib_max: u64) -> Result<String> {
         bytes.len() as u64 <= mib_max << 20,
         "{path:?} is over {mib_max} MiB; is it the right file?"
     );
+    Ok(bytes)
+}
+
+/// `bytes` were read from `path`.
+pub fn decode_text(path: &Path, bytes: Vec<u8>) -> Result<String> {
     let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
         let (pairs, []) = rest.as_chunks() else { return None };
         char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>().ok()

@@ -32,6 +32,8 @@ pub enum Unproven {
     Transaction,
     #[error("its testimonies are not of one question at one position, with different answers")]
     Testimonies,
+    #[error("it shows no fault under these keys; it was changed, or made with others")]
+    Fault,
 }
 
 /// A value with the signatures of several replicas, which nobody has checked yet.

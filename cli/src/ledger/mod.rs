@@ -1,6 +1,7 @@
 //! The commands over the signed history.
 
 pub mod archive;
+mod fault;
 pub mod history;
 pub mod verify;
 

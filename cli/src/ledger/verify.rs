@@ -5,19 +5,19 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use pgbft_agent::ledger::{archive, inline_rows};
 use pgbft_protocol::{
-    Cluster, Dispute, Expect, Head, Receipt, Step, Transaction, Unproven,
+    Cluster, Dispute, Expect, FORMAT_VERSION, Head, LogEntry, Receipt, Step, Transaction, Unproven,
     printed::{self, DISPUTE_LABEL, RECEIPT_LABEL},
 };
 use serde_json::{Value, json};
 
-use super::{proxy_name, time};
+use super::{fault, proxy_name, time};
 use crate::{audit::printable, files, host::Host};
 
 const FILE_MIB_MAX: u64 = 160;
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// Receipts, a proxy's evidence, and at most one archive, which must then agree with the receipts;
+    /// Receipts, evidence, and at most one archive, which must then agree with the receipts;
     /// "-" is standard input
     #[arg(value_name = "PATH", required = true)]
     paths: Vec<PathBuf>,
@@ -63,11 +63,13 @@ pub fn run(options: &Options) -> Result<()> {
     };
     let mut heads = Vec::new();
     for path in others {
-        let text = files::read_text_within(path, FILE_MIB_MAX)?;
-        show(
-            check_file(clusters, &text, &mut heads)
-                .with_context(|| format!("{path:?} is refused"))?,
-        );
+        let bytes = files::read_within(path, FILE_MIB_MAX)?;
+        // An agent keeps a log entry as it is. No text starts with its version.
+        let checked = match bytes.first() {
+            Some(&FORMAT_VERSION) => check_entry(clusters, &bytes),
+            _ => check_file(clusters, &files::decode_text(path, bytes)?, &mut heads),
+        };
+        show(checked.with_context(|| format!("{path:?} is refused"))?);
     }
     let Some(directory) = archives.first() else { return Ok(()) };
     let mut transactions = 0;
@@ -95,8 +97,17 @@ pub fn run(options: &Options) -> Result<()> {
     Ok(())
 }
 
+fn damaged() -> anyhow::Error {
+    anyhow!("it is damaged or cut short")
+}
+
+fn check_entry(clusters: &[Cluster], bytes: &[u8]) -> Result<(String, Value)> {
+    let entry = LogEntry::decode(bytes).map_err(|_| damaged())?;
+    let (text, json) = fault::describe(clusters, under_any(clusters, |it| entry.fault(it))?);
+    Ok((format!("The evidence is valid: {text}"), json))
+}
+
 fn check_file(clusters: &[Cluster], text: &str, heads: &mut Vec<Head>) -> Result<(String, Value)> {
-    let damaged = || anyhow!("it is damaged or cut short");
     // psql may have put a table around it.
     let part = |label| text.find(label).and_then(|at| text[at..].split(['(', '"']).next());
     if let Some(text) = part(RECEIPT_LABEL) {

@@ -99,6 +99,15 @@ impl Cluster {
         output
     }
 
+    /// The first file of evidence that `replica` kept, and what `pgbft verify` says of it.
+    pub async fn evidence(&self, replica: usize) -> (PathBuf, String) {
+        let directory = self.replica_directory(replica).join("agent/evidence");
+        let paths = directory.read_dir().unwrap().map(|entry| entry.unwrap().path());
+        let path = paths.min().unwrap();
+        let said = self.pgbft("verify", &[path.to_str().unwrap()]).await.success();
+        (path, said)
+    }
+
     pub async fn fenced(&self) -> Vec<usize> {
         let states = self.states().await.into_iter().enumerate();
         states.filter(|(_, state)| state == "fenced").map(|(replica, _)| replica).collect()

@@ -91,6 +91,7 @@ async fn an_audit_names_what_differs_and_a_repair_mends_it() {
     ];
     assert_found(&cluster, 0, &words).await;
     assert_eq!(cluster.replica_directory(1).join("agent/evidence").read_dir().unwrap().count(), 1);
+    assert!(cluster.evidence(1).await.1.contains("replicas [0] signed for other data"));
     let said = cluster.repair(0).await;
     assert!(said.contains("rows removed 1, added 1") && !said.contains("anew"), "{said}");
     assert!(overwritten(&cluster, 0).contains("666.00"));

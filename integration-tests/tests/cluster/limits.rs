@@ -90,6 +90,7 @@ async fn replicas_hold_a_role_to_its_limits_and_blacklist_a_proxy_that_equivocat
     let refused = async || pgbft_integration_tests::try_rows(&a, read).await.is_err();
     wait_until("sessions that were open are refused", refused).await;
     readmit_once_blacklisted(&cluster).await;
+    assert!(cluster.evidence(0).await.1.contains("signed what no correct proxy does"));
     rows(&a, three).await;
     cluster.assert_everywhere("TABLE notes", &["1"]).await;
 }

@@ -1,7 +1,8 @@
 //! Three replicas and two. `scripts/test-profiles` runs more of the other tests on them.
 
-use std::fs;
+use std::{cell::Cell, fs};
 
+use futures::future::join_all;
 use nix::sys::signal::Signal;
 use pgbft_integration_tests::{
     Cluster, Setup, Shape, fails,
@@ -27,6 +28,43 @@ pub async fn assert_serializable(cluster: &mut Cluster, fault: Fault) {
     assert_eq!(check(&history, workload.level), Ok(()), "{workload:?}");
 }
 
+/// With this many writers, a batch is proposed while the last is being committed, and a spare is
+/// given batches of one. Sums pause them, and schema changes come between them.
+async fn batches_that_follow_closely_lose_nothing(cluster: &Cluster) {
+    const WRITERS: u64 = 12;
+    let (client, done) = (cluster.connect().await, Cell::new(false));
+    let schema = format!(
+        "CREATE TABLE counts AS SELECT id, 0 AS n FROM generate_series(1, {WRITERS}) id;
+        CREATE TABLE totals (total int8)"
+    );
+    rows(&client, &schema).await;
+    let count = async |id| {
+        let (writer, mut commits) = (cluster.connect().await, 0_u64);
+        rows(&writer, "SET default_transaction_isolation = 'read committed'").await;
+        while !done.get() {
+            commits += 1;
+            let add = format!("UPDATE counts SET n = n + 1 WHERE id = {id} RETURNING n");
+            assert_eq!(value(&writer, &add).await, commits.to_string());
+        }
+        commits
+    };
+    let disturb = async {
+        let mut totals = Vec::<u64>::new();
+        while totals.last().is_none_or(|total| *total < 30 * WRITERS) || totals.len() < 4 {
+            let insert = "INSERT INTO totals SELECT sum(n) FROM counts RETURNING total";
+            totals.push(value(&client, insert).await.parse().unwrap());
+            rows(&client, &format!("ALTER TABLE counts ADD extra{} int", totals.len())).await;
+        }
+        done.set(true);
+        totals
+    };
+    let (commits, totals) = tokio::join!(join_all((1..=WRITERS).map(count)), disturb);
+    assert!(totals.is_sorted(), "{totals:?}");
+    let expected = format!("{}|{}", commits.iter().sum::<u64>(), totals.iter().sum::<u64>());
+    let stored = "SELECT sum(n), (SELECT sum(total) FROM totals) FROM counts";
+    cluster.assert_everywhere(stored, &[&expected]).await;
+}
+
 #[tokio::test]
 async fn three_replicas_mask_a_lie_and_a_crash_and_are_mended() {
     let mut cluster = Shape::Omnipaxos.start().await;
@@ -48,6 +86,8 @@ async fn three_replicas_mask_a_lie_and_a_crash_and_are_mended() {
     cluster.kill_everything();
     cluster.resume().await;
     assert_eq!(cluster.proxy().value(deposit).await, "103");
+    cluster.wait_until_serving().await;
+    batches_that_follow_closely_lose_nothing(&cluster).await;
     cluster.assert_identical().await;
     cluster.assert_healthy().await;
 
@@ -119,13 +159,15 @@ async fn two_replicas_refuse_what_they_disagree_on_and_the_history_tells_who_is_
         cluster.repair(liar).await;
         assert_eq!(value(&client, balance).await, "100");
     }
-    let kept = |directory: std::path::PathBuf| {
-        directory.read_dir().unwrap().next().unwrap().unwrap().path()
-    };
-    let read = kept(cluster.directory().join("proxy/spool/evidence"));
+    let mut reads = cluster.directory().join("proxy/spool/evidence").read_dir().unwrap();
+    let read = reads.next().unwrap().unwrap().path();
     assert!(cluster.pgbft("verify", &[read.to_str().unwrap()]).await.success().contains(balance));
-    let votes = kept(cluster.replica_directory(1).join("agent/evidence"));
-    assert!(pgbft_protocol::LogEntry::decode(&fs::read(votes).unwrap()).is_ok());
+    let (votes, said) = cluster.evidence(1).await;
+    assert!(said.contains("different results") && said.contains("in public.accounts"), "{said}");
+    let (bytes, cut) = (fs::read(votes).unwrap(), cluster.directory().join("cut"));
+    fs::write(&cut, &bytes[..bytes.len() - 1]).unwrap();
+    let error = cluster.pgbft("verify", &[cut.to_str().unwrap()]).await.failure();
+    assert!(error.contains("damaged or cut short"), "{error}");
 
     a_repair_takes_no_other_history(&mut cluster, &relay).await;
 
@@ -143,6 +185,7 @@ async fn two_replicas_refuse_what_they_disagree_on_and_the_history_tells_who_is_
         wait_until("service resumes", async || try_rows(&client, balance).await.is_ok()).await;
     }
     assert_serializable(&mut cluster, Fault::Healthy).await;
+    batches_that_follow_closely_lose_nothing(&cluster).await;
     cluster.assert_identical().await;
 }
 

@@ -3,7 +3,7 @@ use pgbft_protocol::*;
 use crate::fixture::Fixture;
 
 /// One attestation for each inventory that is not 0, from the replica at its index.
-fn evidence(fixture: &Fixture, height: u64, inventories: [u8; 4]) -> Evidence {
+pub fn evidence(fixture: &Fixture, height: u64, inventories: [u8; 4]) -> Evidence {
     let attest = |(replica, inventory): (u16, u8)| {
         let (inventory, method) = (Digest([inventory; 32]), Digest::default());
         let attestation = Attestation { replica: ReplicaId(replica), height, inventory, method };

@@ -3,6 +3,7 @@
 
 mod certificates;
 mod evidence;
+mod faults;
 mod fixture;
 mod formats;
 mod membership;
