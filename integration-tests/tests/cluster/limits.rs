@@ -7,7 +7,7 @@ use pgbft_integration_tests::{
     relay::{Fate, Message, Relay},
     rows, wait_until,
 };
-use pgbft_protocol::{Reply, Request, Step, Verdict};
+use pgbft_protocol::{Batch, Entry, Reply, Request, Step, Transaction, Verdict};
 
 use crate::hostile_proxy::{commits, insert, ran};
 
@@ -22,7 +22,7 @@ no_blind_writes = true
 ";
 const SCHEMA: &str =
     "CREATE ROLE clerk LOGIN; CREATE ROLE careful LOGIN; CREATE TABLE notes (id int);
-    GRANT CREATE ON SCHEMA public TO clerk;
+    GRANT CREATE ON SCHEMA public TO clerk; CREATE TABLE entries (n int); GRANT ALL ON entries TO clerk;
     CREATE TABLE accounts (balance int, id int PRIMARY KEY); GRANT ALL ON accounts TO PUBLIC;
     INSERT INTO accounts SELECT 100, generate_series(1, 9)";
 const LIMITED: &str = "53400";
@@ -95,41 +95,61 @@ async fn replicas_hold_a_role_to_its_limits_and_blacklist_a_proxy_that_equivocat
     cluster.assert_everywhere("TABLE notes", &["1"]).await;
 }
 
-/// The superuser's transaction is passed off, with the proxy's key, as a limited role's.
+/// The superuser's transaction is passed off, with the proxy's key, as a limited role's. A batch has
+/// one copy of it for each verdict that is expected.
 async fn followers_refuse_what_a_coordinator_let_through(cluster: &Cluster, relay: &Relay) {
+    use Verdict::{Collided, Matched, MatchedInTurn, Unable};
     let (key, id) = (cluster.proxy_key(), cluster.cluster_file().id);
-    for (role, rows_changed, matches) in
-        [("clerk", 3, true), ("clerk", 4, false), ("careful", 1, false)]
-    {
+    let update =
+        |rows| format!("UPDATE accounts SET balance = balance + 1 WHERE id BETWEEN 1 AND {rows}");
+    let enter = |rows| format!("INSERT INTO entries SELECT generate_series(1, {rows})");
+    for (role, sql, expected) in [
+        ("clerk", update(3), vec![Matched]),
+        ("clerk", update(4), vec![Unable]),
+        ("careful", update(1), vec![Unable]),
+        ("clerk", enter(3), vec![Matched; 2]),
+        ("clerk", enter(4), vec![Unable; 2]),
+        ("clerk", enter(1), vec![Matched, Matched, Unable]),
+    ] {
         cluster.settle().await;
-        let verdicts = Arc::new(std::sync::Mutex::new(Vec::new()));
-        let (heard, key, mut forged) = (verdicts.clone(), key.clone(), Vec::new());
+        let votes = Arc::new(std::sync::Mutex::new(Vec::new()));
+        let (heard, key, copies, mut forged) =
+            (votes.clone(), key.clone(), expected.len(), Vec::new());
         relay.set(move |_, message| {
             match message {
                 Message::Request(Request::Propose(batch)) if heard.lock().unwrap().len() < 2 => {
-                    forged.push(crate::adversaries::change(batch, |transaction| {
-                        let mut record = transaction.record.value.clone();
+                    let Batch { header, transactions } = Arc::make_mut(batch);
+                    let (entry, real) = (header.entries.remove(0), transactions.remove(0));
+                    for copy in 0..copies as u64 {
+                        let mut record = real.record.value.clone();
                         record.context.login.role = role.into();
-                        transaction.record = key.sign(id, record);
-                    }));
+                        record.ticket.id.instance ^= copy;
+                        let (ticket, record) = (record.ticket, key.sign(id, record));
+                        let copy = Transaction { record, ..Transaction::clone(&real) };
+                        header.entries.push(Entry { ticket, transaction: copy.digest(), ..entry });
+                        transactions.push(copy.into());
+                    }
+                    forged.push(header.digest());
                 }
                 Message::Reply(Reply::Vote(vote)) if forged.contains(&vote.value.batch) => {
-                    heard.lock().unwrap().extend(vote.value.verdicts.clone());
+                    // Whether they were replayed in turn depends on the machine's speed.
+                    let refuses = vote.value.verdicts.contains(&Unable);
+                    let plain = |verdict: &Verdict| match verdict {
+                        MatchedInTurn => Matched,
+                        Collided if refuses => Matched,
+                        other => other.clone(),
+                    };
+                    heard
+                        .lock()
+                        .unwrap()
+                        .push(Vec::from_iter(vote.value.verdicts.iter().map(plain)));
                 }
                 _ => {}
             }
             Fate::Pass
         });
-        cluster
-            .proxy()
-            .rows(&format!("UPDATE accounts SET balance = balance + 1 WHERE id <= {rows_changed}"))
-            .await;
+        cluster.proxy().rows(&sql).await;
         relay.clear();
-        let expected = if matches { Verdict::Matched } else { Verdict::Unable };
-        assert_eq!(
-            verdicts.lock().unwrap()[..2],
-            [expected.clone(), expected],
-            "{role}, {rows_changed}"
-        );
+        assert_eq!(votes.lock().unwrap()[..2], [expected.clone(), expected], "{role}: {sql}");
     }
 }
