@@ -226,6 +226,13 @@ impl Certificate {
         decisions.filter(|(_, decision)| **decision == Decision::Commit).map(|(index, _)| index)
     }
 
+    /// The rejected entries on which no side was outvoted, by index.
+    pub fn splits<'a>(&'a self, cluster: &'a Cluster) -> impl Iterator<Item = (usize, Tally<'a>)> {
+        let rejected = self.decisions.iter().enumerate().filter(|(_, it)| **it == Decision::Reject);
+        let tallies = rejected.map(|(index, _)| (index, Tally::new(cluster, &self.votes, index)));
+        tallies.filter(|(_, tally)| tally.is_split())
+    }
+
     /// Commits as much as `votes` allow. An entry that fails only for its company is deferred.
     pub fn decide(cluster: &Cluster, header: Header, votes: Vec<Signed<Vote>>) -> Self {
         let entries = header.entries.len();

@@ -1,8 +1,8 @@
 //! What a log entry that an agent kept as evidence shows, to someone with public keys alone.
 
 use crate::{
-    Certificate, Cluster, Decision, Digest, LogEntry, Position, PublicKey, ReplicaId, Signable,
-    Signed, Tally, Unproven, Verdict,
+    Certificate, Cluster, Digest, LogEntry, Position, PublicKey, ReplicaId, Signed, Unproven,
+    Verdict, ledger::check_signers,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -42,14 +42,6 @@ impl LogEntry {
     }
 }
 
-fn check_signers<'a, T: Signable + 'a>(
-    cluster: &Cluster,
-    mut all: impl Iterator<Item = (ReplicaId, &'a Signed<T>)>,
-) -> Result<(), Unproven> {
-    let forged = all.find(|(replica, signed)| !cluster.is_signer(*replica, signed));
-    forged.map_or(Ok(()), |(replica, _)| Err(Unproven::Signature(replica)))
-}
-
 fn in_certificate(cluster: &Cluster, signed: &Signed<Certificate>) -> Result<Fault, Unproven> {
     let (certificate, position) = (&signed.value, signed.value.header.position());
     // The cluster file may be from after a voter's key was replaced, so this convicts nobody.
@@ -67,13 +59,9 @@ fn in_certificate(cluster: &Cluster, signed: &Signed<Certificate>) -> Result<Fau
         Disputed { transaction: certificate.header.entries[index].transaction, table }
     };
     // Elsewhere than on the parent, another commit can have changed its result.
-    let is_disputed = |index: &usize| {
-        certificate.header.entries[*index].on_parent
-            && certificate.decisions[*index] == Decision::Reject
-            && Tally::new(cluster, &certificate.votes, *index).is_split()
-    };
-    let transactions: Vec<_> =
-        (0..certificate.decisions.len()).filter(is_disputed).map(disputed).collect();
+    let on_parent = |index: &usize| certificate.header.entries[*index].on_parent;
+    let splits = certificate.splits(cluster).map(|(index, _)| index);
+    let transactions: Vec<_> = splits.filter(on_parent).map(disputed).collect();
     let proven = !transactions.is_empty();
     proven.then_some(Fault::Dispute { position, transactions }).ok_or(Unproven::Fault)
 }

@@ -36,6 +36,14 @@ pub enum Unproven {
     Fault,
 }
 
+pub(crate) fn check_signers<'a, T: Signable + 'a>(
+    cluster: &Cluster,
+    mut all: impl Iterator<Item = (ReplicaId, &'a Signed<T>)>,
+) -> Result<(), Unproven> {
+    let forged = all.find(|(replica, signed)| !cluster.is_signer(*replica, signed));
+    forged.map_or(Ok(()), |(replica, _)| Err(Unproven::Signature(replica)))
+}
+
 /// A value with the signatures of several replicas, which nobody has checked yet.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Vouched<T> {
@@ -165,9 +173,7 @@ impl Dispute {
     /// The position at which they differ.
     pub fn check(&self, cluster: &Cluster) -> Result<Position, Unproven> {
         let all = || self.testimonies.iter();
-        if let Some((replica, _)) = all().find(|(id, it)| !cluster.is_signer(**id, it)) {
-            return Err(Unproven::Signature(*replica));
-        }
+        check_signers(cluster, all().map(|(id, it)| (*id, it)))?;
         let question = Testimony::question(&self.context, &self.statement);
         match Vec::from_iter(all().map(|(_, signed)| signed.value))[..] {
             [a, b]

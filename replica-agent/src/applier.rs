@@ -178,7 +178,8 @@ impl<'a> Applier<'a> {
         }
         match delivered {
             Ok(LogEntry::Certificate(certificate)) => {
-                agent.decided.send_replace(certificate.value.head());
+                let head = agent.history.lock().head();
+                agent.decided.send_replace(head);
                 agent.monitor().note_batch(agent, &certificate.value);
                 ledger::note(agent, &certificate.value);
                 evidence::note_splits(agent, &certificate.value, bytes).await?;

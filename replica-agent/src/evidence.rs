@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering;
 
 use anyhow::Context;
 use pgbft_frames::Spool;
-use pgbft_protocol::{Certificate, Decision, Reply, Tally};
+use pgbft_protocol::{Certificate, Reply};
 
 use crate::{
     agent::Agent,
@@ -36,13 +36,11 @@ pub async fn note_splits(
     if !cluster.only_detects() && !cluster.mixed_versions {
         return Ok(());
     }
-    for (index, one) in certificate.header.entries.iter().enumerate() {
-        let tally = Tally::new(&cluster, &certificate.votes, index);
-        if certificate.decisions[index] == Decision::Reject && tally.is_split() {
-            disputed |= one.on_parent && cluster.only_detects();
-            if let Some(responder) = agent.proxies.responder(&one.ticket) {
-                responder.post(Reply::Dissent(tally.dissenters().collect()));
-            }
+    for (index, tally) in certificate.splits(&cluster) {
+        let one = &certificate.header.entries[index];
+        disputed |= one.on_parent && cluster.only_detects();
+        if let Some(responder) = agent.proxies.responder(&one.ticket) {
+            responder.post(Reply::Dissent(tally.dissenters().collect()));
         }
     }
     if disputed {

@@ -7,7 +7,7 @@ use pgbft_integration_tests::{
     relay::{Fate, Message, Relay},
     rows, wait_until,
 };
-use pgbft_protocol::{Batch, Entry, Reply, Request, Step, Transaction, Verdict};
+use pgbft_protocol::{Batch, Reply, Request, Step, Verdict};
 
 use crate::hostile_proxy::{commits, insert, ran};
 
@@ -119,17 +119,16 @@ async fn followers_refuse_what_a_coordinator_let_through(cluster: &Cluster, rela
             match message {
                 Message::Request(Request::Propose(batch)) if heard.lock().unwrap().len() < 2 => {
                     let Batch { header, transactions } = Arc::make_mut(batch);
-                    let (entry, real) = (header.entries.remove(0), transactions.remove(0));
-                    for copy in 0..copies as u64 {
-                        let mut record = real.record.value.clone();
+                    header.entries.resize(copies, header.entries[0]);
+                    transactions.resize(copies, transactions[0].clone());
+                    let mut copy = 0;
+                    forged.push(crate::adversaries::change(batch, |transaction| {
+                        let mut record = transaction.record.value.clone();
                         record.context.login.role = role.into();
                         record.ticket.id.instance ^= copy;
-                        let (ticket, record) = (record.ticket, key.sign(id, record));
-                        let copy = Transaction { record, ..Transaction::clone(&real) };
-                        header.entries.push(Entry { ticket, transaction: copy.digest(), ..entry });
-                        transactions.push(copy.into());
-                    }
-                    forged.push(header.digest());
+                        transaction.record = key.sign(id, record);
+                        copy += 1;
+                    }));
                 }
                 Message::Reply(Reply::Vote(vote)) if forged.contains(&vote.value.batch) => {
                     // Whether they were replayed in turn depends on the machine's speed.
