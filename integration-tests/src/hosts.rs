@@ -32,11 +32,16 @@ pub struct Hosts {
 impl Hosts {
     /// Four replicas and the proxy `app`, each with its key and the cluster file. None runs yet.
     pub async fn found() -> Self {
+        Self::found_with(&REPLICAS, &[]).await
+    }
+
+    /// `options` are those of `pgbft init cluster`.
+    pub async fn found_with(replicas: &[&str], options: &[&str]) -> Self {
         let root = tempfile::Builder::new().prefix("pgbft-test-").tempdir().unwrap();
         let (running, ports) = Default::default();
         let mut hosts = Self { running, ports, root, _turn: TURNS.acquire().await.unwrap() };
-        let (names, mut command) = ([&REPLICAS[..], &["app"]].concat(), pgbft());
-        command.args(["init", "cluster"]);
+        let (names, mut command) = ([replicas, &["app"]].concat(), pgbft());
+        command.args(["init", "cluster"]).args(options);
         for name in &names {
             let path = hosts.path(&format!("{name}.toml"));
             fs::write(&path, hosts.init(name).await).unwrap();

@@ -160,7 +160,9 @@ impl History {
     pub fn carries_on(&self, earlier: &Self) -> bool {
         (&self.membership, &self.blacklist) == (&earlier.membership, &earlier.blacklist)
             && self.roster.epoch >= earlier.roster.epoch
-            && earlier.failed.keys().all(|(_, ticket)| self.outcome(ticket).is_some())
+            && earlier.failed.keys().all(|(_, ticket)| {
+                matches!(self.outcome(ticket), Some(Outcome::Failed(_) | Outcome::Forgotten))
+            })
     }
 
     pub fn commits_remembered(&self) -> usize {

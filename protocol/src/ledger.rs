@@ -189,11 +189,15 @@ impl Dispute {
 }
 
 /// A table as it is now.
-#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Layout {
     /// As write sets name it.
     pub table: String,
     pub columns: Vec<String>,
     /// The places in `columns` of its primary key.
     pub key: Vec<u16>,
+    /// The first place before which a column has been dropped.
+    pub shifted: Option<u16>,
+    /// The tables that hold its rows besides itself, with their columns.
+    pub partitions: Vec<(String, Vec<String>)>,
 }

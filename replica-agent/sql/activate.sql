@@ -11,7 +11,7 @@ GRANT EXECUTE ON FUNCTION
   pg_bft.sealed_changes, pg_bft.mark, pg_bft.user_reads, pg_bft.check_snapshot, pg_bft.feed,
   pg_bft.offer, pg_bft.converge, pg_bft.opaque_types, pg_bft.next_turn, pg_bft.define,
   pg_bft.take_trail, pg_bft.follow_trail, pg_bft.open_read, pg_bft.sealed_images,
-  pg_bft.note_mixed, pg_bft.progress, pg_bft.replaced_rows,
+  pg_bft.note_mixed, pg_bft.progress, pg_bft.replaced_rows, pg_bft.hidden_writes,
   -- The proxy writes these into statements.
   pg_bft.is_replaying, pg_bft.report_rows, pg_bft.reported_rows, pg_bft.agreed_state,
   pg_bft.lookup_plan, pg_bft.is_proven, pg_bft.key_places,

@@ -93,6 +93,10 @@ BEGIN
     whole := whole || ARRAY(SELECT key::oid FROM (SELECT * FROM jsonb_each(pg_bft.ledger_shapes())
       EXCEPT SELECT * FROM jsonb_each(pg_bft.memo() -> 'ledger')) changed);
   END IF;
+  PERFORM pg_bft.remember(jsonb_build_object('hidden', ARRAY(
+    SELECT oid FROM pg_class WHERE oid = ANY (whole) AND oid <> ALL (created)
+      AND NOT pg_has_role(session_user, relowner, 'MEMBER')
+      AND oid IN (SELECT relation FROM pg_bft.own_changes WHERE kind IN ('R', 'T')))));
   DELETE FROM pg_bft.own_changes WHERE kind NOT IN ('D', 'O')
     AND (relation = ANY (whole) OR NOT EXISTS (SELECT FROM pg_class WHERE oid = relation));
   FOR source IN
@@ -105,4 +109,13 @@ BEGIN
     INSERT INTO pg_bft.changes (kind, relation, after)
     SELECT 'R', source.oid, image FROM pg_bft.contents(source.oid, false) image;
   END LOOP;
+END $$;
+
+-- The tables of other owners whose captured changes carry_contents replaced. No limit can count those.
+CREATE OR REPLACE FUNCTION pg_bft.hidden_writes(key bytea) RETURNS SETOF bytea
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+  PERFORM pg_bft.check_key(key) AND (pg_bft.in_mode('s') OR pg_bft.refuse_state());
+  RETURN QUERY SELECT convert_to(target::oid::regclass::text, 'UTF8')
+  FROM jsonb_array_elements_text(pg_bft.memo() -> 'hidden') target ORDER BY 1;
 END $$;

@@ -7,10 +7,16 @@ BEGIN
   RETURN pg_bft.check_key(key) AND pg_bft.remember('{"mixed": true}');
 END $$;
 
--- Version 16 stopped qualifying the columns of a query with one table. Constants are left alone.
+-- Versions 16 and 17 made keywords of these names, and so quote them. Constants are left alone.
+CREATE OR REPLACE FUNCTION pg_bft.unquoted(definition text) RETURNS text LANGUAGE sql IMMUTABLE
+RETURN regexp_replace(definition,
+  $$('(?:[^']|'')*')|"(json(?:_(?:array|arrayagg|exists|object|objectagg|query|scalar|serialize|$$
+  || $$table|value))?|merge_action|system_user)"|("(?:[^"]|"")*")$$, '\1\2\3', 'g');
+
+-- Version 16 stopped qualifying the columns of a query with one table.
 CREATE OR REPLACE FUNCTION pg_bft.unqualified(definition text) RETURNS text LANGUAGE sql IMMUTABLE
-RETURN CASE WHEN definition !~ '\mSELECT\M' THEN definition ELSE regexp_replace(definition,
-  $$('(?:[^']|'')*')|(?:"(?:[^"]|"")*"|\m[a-z_][a-z0-9_$]*)\.|("(?:[^"]|"")*")|\s+$$, '\1\2', 'g') END;
+RETURN pg_bft.unquoted(CASE WHEN definition !~ '\mSELECT\M' THEN definition ELSE regexp_replace(definition,
+  $$('(?:[^']|'')*')|(?:"(?:[^"]|"")*"|\m[a-z_][a-z0-9_$]*)\.|("(?:[^"]|"")*")|\s+$$, '\1\2', 'g') END);
 
 -- A definition that was restored from a dump can also have its casts and brackets elsewhere.
 CREATE OR REPLACE FUNCTION pg_bft.gist(definition text) RETURNS text LANGUAGE sql IMMUTABLE

@@ -12,6 +12,7 @@ CALL pg_bft.retire('nextval(regclass)', 'currval(regclass)', 'lastval()',
 --   nS  its name, in hex    iS     the real currval at the last draw
 --   feed  which feed is in force                                  shapes  see check_shapes()
 --   mixed  see outline.sql                                        ledger  see ledger_shapes()
+--   hidden  see hidden_writes()
 -- and with N its name in hex:  rN  its register in this feed     pN  values taken from this feed
 CREATE OR REPLACE FUNCTION pg_bft.memo() RETURNS jsonb LANGUAGE sql
 RETURN CASE WHEN starts_with(current_setting('session_preload_libraries'), '{')

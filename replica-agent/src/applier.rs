@@ -9,7 +9,7 @@ use std::{
 
 use bytes::Bytes;
 use pgbft_protocol::{
-    Batch, Begin, Certificate, Cluster, Digest, LogEntry, Outcome, Ticket, Transaction,
+    Batch, Begin, Certificate, Cluster, Digest, Ignored, LogEntry, Outcome, Ticket, Transaction,
     TransactionId, Verdict,
 };
 use tokio::time::{Instant, sleep_until};
@@ -164,11 +164,22 @@ impl<'a> Applier<'a> {
         let agent = self.agent;
         let fenced = || agent.history.lock().roster().fenced.clone();
         let fenced_before = fenced();
+        let (coordinator, mut convicted) = (agent.history.lock().roster().coordinator, Vec::new());
         let delivered = LogEntry::decode(bytes).and_then(|entry| {
-            agent.history.lock().deliver(&agent.cluster(), &entry).map(|()| entry)
+            let taken = agent.history.lock().deliver(&agent.cluster(), &entry);
+            // This counts even where no more replicas can be fenced.
+            if let (Err(Ignored::Quorum), LogEntry::Certificate(_)) = (taken, &entry) {
+                tracing::error!(%coordinator, "the coordinator signed a false certificate");
+                convicted.push(coordinator);
+            }
+            taken.map(|()| entry)
         });
         for replica in fenced().into_iter().filter(|replica| !fenced_before.contains(replica)) {
             tracing::error!(%replica, "a replica is fenced");
+            convicted.push(replica);
+        }
+        convicted.dedup();
+        for replica in convicted {
             evidence::keep(agent, &format!("replica-{replica}"), bytes).await?;
         }
         let pins = matches!(delivered, Ok(LogEntry::Begin(_)));
@@ -181,7 +192,8 @@ impl<'a> Applier<'a> {
                 let head = agent.history.lock().head();
                 agent.decided.send_replace(head);
                 agent.monitor().note_batch(agent, &certificate.value);
-                ledger::note(agent, &certificate.value);
+                let link = ledger::link(&agent.history.lock(), &certificate.value);
+                agent.batches.note_link(link);
                 evidence::note_splits(agent, &certificate.value, bytes).await?;
                 let _timer = agent.monitor().time(Phase::Apply);
                 self.apply(&certificate.value).await?;

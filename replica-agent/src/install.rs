@@ -8,7 +8,7 @@ pub const VACUUM: &str =
     "VACUUM pg_bft.changes, pg_bft.marks, pg_bft.incoming, pg_bft.offered, pg_bft.fed, pg_bft.used";
 
 /// What `pg_bft.format()` returns once the scripts have run. Raise it when a release changes them.
-pub const FORMAT: i32 = 5;
+pub const FORMAT: i32 = 6;
 
 /// Each script uses only what earlier ones define, apart from calls in PL/pgSQL bodies. All can run
 /// over the layer of any earlier format, which is how a database is upgraded.

@@ -16,9 +16,23 @@ use crate::{agent::Agent, ledger::written_rows, store::blocking};
 /// A transaction that was just rolled back may not have let go yet.
 const SLOT_WAIT_MAX: Duration = Duration::from_millis(50);
 
-pub fn refusal(message: impl AsRef<[u8]>) -> Report {
+fn refusal(message: impl AsRef<[u8]>) -> Report {
     Report::error("53400", message)
         .hint("A [[limit]] in the cluster file sets this, for the role and the proxy.")
+}
+
+pub fn blind_write(table: &[u8]) -> Report {
+    refusal(format!("this role may not write blindly to {}", table.escape_ascii()))
+        .detail("It must select a row's primary key before it updates or deletes the row.")
+}
+
+pub fn hidden_write(table: &[u8]) -> Report {
+    refusal(format!("this role's writes to {} cannot be counted", table.escape_ascii()))
+        .detail("DDL in the same transaction changes how its rows print. Commit the two apart.")
+}
+
+pub fn covers_rows(limit: &Limit) -> bool {
+    limit.rows_max.is_some() || limit.no_blind_writes
 }
 
 pub fn of(agent: &Agent, record: &Record) -> Limit {
@@ -56,7 +70,7 @@ impl Slots {
 
 /// Why `write_set` is more than `limit` allows.
 pub async fn check_rows(limit: &Limit, write_set: Spool) -> io::Result<Option<Report>> {
-    if limit.rows_max.is_none() && !limit.no_blind_writes {
+    if !covers_rows(limit) {
         return Ok(None);
     }
     let tables = blocking(move || written_rows(write_set)).await?;

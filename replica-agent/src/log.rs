@@ -21,7 +21,7 @@ pub fn first_height(era: u32) -> u64 {
     u64::from(era) << ERA_SHIFT
 }
 
-fn era_of(height: u64) -> u32 {
+pub fn era_of(height: u64) -> u32 {
     (height >> ERA_SHIFT) as u32
 }
 

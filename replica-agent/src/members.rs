@@ -75,9 +75,6 @@ pub fn in_force(site: &Site, me: ReplicaId, history: &History) -> anyhow::Result
 }
 
 /// Keeps the log of the `old` revision running while others may need it to learn of its end.
-///
-/// Once f+1 correct replicas that keep their keys have that, any other can copy their state. A
-/// replica whose key changes counts among the f that may be faulty.
 pub async fn hand_over(agent: &Agent, old: &Cluster) {
     let (mut profiles, rekeyed) = (agent.peers.profiles(), old.rekeyed_in(&agent.cluster()));
     let knows = |profiles: &Profiles, id: ReplicaId| {
@@ -85,8 +82,7 @@ pub async fn hand_over(agent: &Agent, old: &Cluster) {
     };
     let count =
         |counts: &dyn Fn(ReplicaId) -> bool| old.replica_ids().filter(|id| counts(*id)).count();
-    let enough =
-        profiles.wait_for(|it| count(&|id| rekeyed.contains(&id) || knows(it, id)) >= old.quorum());
+    let enough = profiles.wait_for(|it| are_enough(old, &rekeyed, |id| knows(it, id)));
     let patience = if rekeyed.contains(&agent.me) { REKEYED_WAIT_MAX } else { Duration::MAX };
     if timeout(patience, enough).await.is_err() {
         return;
@@ -96,4 +92,50 @@ pub async fn hand_over(agent: &Agent, old: &Cluster) {
     let all =
         profiles.wait_for(|it| old.replica_ids().all(|id| knows(it, id) || !agent.peers.is_up(id)));
     let _ = timeout(GRACE_AFTER_QUORUM, all).await;
+}
+
+/// Whether any other replica can copy its state from those that know of the log's end. That takes a
+/// quorum, in which one whose key changes counts as faulty, as long as the rest can still vouch.
+fn are_enough(old: &Cluster, rekeyed: &[ReplicaId], knows: impl Fn(ReplicaId) -> bool) -> bool {
+    let knowing: Vec<_> = old.replica_ids().filter(|id| knows(*id)).collect();
+    let keeping = knowing.iter().filter(|id| !rekeyed.contains(id)).count();
+    let vouchers = old.witnesses().min(old.replicas.len().saturating_sub(rekeyed.len()));
+    knowing.len() >= old.quorum()
+        || (keeping + rekeyed.len() >= old.quorum() && keeping >= vouchers)
+}
+
+#[cfg(test)]
+mod tests {
+    use pgbft_protocol::{ClusterId, FaultProfile, Replica, SecretKey};
+
+    use super::*;
+
+    fn cluster(profile: FaultProfile, count: u8) -> Cluster {
+        let replica = |seed: u8| Replica {
+            public_key: SecretKey::from_seed([seed; 32]).public(),
+            address: ([127, 0, 0, 1], 1000 + u16::from(seed)).into(),
+            log_address: ([127, 0, 0, 1], 2000 + u16::from(seed)).into(),
+        };
+        let four = Cluster::new(ClusterId([7; 32]), (0..4).map(replica).collect(), Vec::new());
+        let mut cluster = four.unwrap();
+        cluster.replicas.truncate(count.into());
+        cluster.profile = profile;
+        cluster
+    }
+
+    #[test]
+    fn an_old_log_runs_until_enough_replicas_can_vouch_for_its_end() {
+        for (profile, count, knowing, expected) in [
+            (FaultProfile::Bft, 4, &[1][..], false),
+            (FaultProfile::Bft, 4, &[1, 2], true),
+            (FaultProfile::Omnipaxos, 3, &[1], false),
+            (FaultProfile::Omnipaxos, 3, &[1, 2], true),
+            (FaultProfile::Detect, 2, &[0], false),
+            (FaultProfile::Detect, 2, &[1], true),
+        ] {
+            let knows = |id: ReplicaId| knowing.contains(&id.0);
+            let found = are_enough(&cluster(profile, count), &[ReplicaId(0)], knows);
+            assert_eq!(found, expected, "{profile} {knowing:?}");
+        }
+    }
 }

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use pgbft_agent::ledger::{Entry, Historian, RowChange, RowFilter, archive};
+use pgbft_agent::ledger::{Entry, Historian, RowChange, RowFilter, archive, written_rows};
 use pgbft_protocol::{Cluster, Layout, Position};
 use serde_json::json;
 
@@ -33,12 +33,12 @@ pub struct Options {
 pub async fn run(options: Options) -> Result<()> {
     let (clusters, table) = (options.keys.clusters()?, qualified(&options.table));
     let mut shown = 0;
-    let mut show = |filter: &RowFilter, entry: &Entry| {
-        print(&options, &clusters, filter, entry).map(|count| shown += count)
+    let mut show = |filters: &[RowFilter], entry: &Entry| {
+        print(&options, &clusters, filters, entry).map(|count| shown += count)
     };
     let first = if let Some(directory) = &options.archive {
-        let filter = filter(&options, &Layout { table, columns: Vec::new(), key: Vec::new() })?;
-        archive::read(directory, &clusters, |entry| show(&filter, entry))?.after.position.plus(1)
+        let filters = filters(&options, &Layout { table, ..Layout::default() })?;
+        archive::read(directory, &clusters, |entry| show(&filters, entry))?.after.position.plus(1)
     } else {
         let (observer, spool) = super::connect(options.keys.host.clone()).await?;
         let historian = Historian::new(observer.links(), &spool);
@@ -48,7 +48,7 @@ pub async fn run(options: Options) -> Result<()> {
                 options.database
             )
         })?;
-        let (filter, goal) = (filter(&options, &layout)?, historian.reached().await);
+        let (filters, goal) = (filters(&options, &layout)?, historian.reached().await);
         let (mut first, mut next) = (None, Position(1));
         while next <= goal {
             let (_, links) = historian.page(next).await?;
@@ -59,7 +59,7 @@ pub async fn run(options: Options) -> Result<()> {
             );
             (first, next) = (first.or(Some(start.position())), end.position().plus(1));
             for link in links {
-                show(&filter, &historian.entry(link).await?)?;
+                show(&filters, &historian.entry(link).await?)?;
             }
         }
         first.unwrap_or(goal.plus(1))
@@ -73,7 +73,7 @@ pub async fn run(options: Options) -> Result<()> {
     Ok(())
 }
 
-/// As write sets have it, if its quotes are the ones that it needs.
+/// With its schema, and in lower case outside quotes.
 fn qualified(table: &str) -> String {
     let parts: Vec<_> = table.split('"').collect();
     let fold = |(at, part): (usize, &&str)| {
@@ -87,8 +87,9 @@ fn qualified(table: &str) -> String {
     }
 }
 
-fn filter(options: &Options, layout: &Layout) -> Result<RowFilter> {
-    let Layout { table, columns, key } = layout;
+/// For the table, and then each of its partitions.
+fn filters(options: &Options, layout: &Layout) -> Result<Vec<RowFilter>> {
+    let Layout { table, columns, key, shifted, partitions } = layout;
     let mut values = Vec::new();
     for (given, at) in options.values.iter().zip(0_u16..) {
         let (place, value) = match given.split_once('=') {
@@ -116,14 +117,30 @@ fn filter(options: &Options, layout: &Layout) -> Result<RowFilter> {
         };
         values.push((place, value.to_owned()));
     }
-    Ok(RowFilter { table: table.clone(), values })
+    let has_moved = |(place, _): &&(u16, String)| shifted.is_some_and(|first| first <= *place);
+    if let Some(name) = values.iter().find(has_moved).and_then(|it| columns.get(usize::from(it.0)))
+    {
+        complain!(
+            "a column before {name:?} has been dropped, so older changes have other values in its \
+             place; to find those, give the number that it had then, as NUMBER=VALUE"
+        );
+    }
+    let in_partition = |(table, theirs): &(String, Vec<String>)| {
+        let moved = |(place, value): &(u16, String)| {
+            let found = theirs.iter().position(|it| Some(it) == columns.get(usize::from(*place)));
+            (found.map_or(*place, |it| it as u16), value.clone())
+        };
+        RowFilter { table: table.clone(), values: values.iter().map(moved).collect() }
+    };
+    let own = RowFilter { table: table.clone(), values: values.clone() };
+    Ok([own].into_iter().chain(partitions.iter().map(in_partition)).collect())
 }
 
 /// Returns how many changes of rows it printed.
 fn print(
     options: &Options,
     clusters: &[Cluster],
-    filter: &RowFilter,
+    filters: &[RowFilter],
     entry: &Entry,
 ) -> Result<usize> {
     let (position, mut count) = (entry.link.position(), 0);
@@ -132,7 +149,16 @@ fn print(
     {
         let record = &transaction.record.value;
         let (began, role) = (time(record.context.clock), &record.context.login.role);
-        for change in filter.changes(write_set)? {
+        let (written, mut changes) = (written_rows(write_set.clone())?, Vec::new());
+        for filter in filters.iter().filter(|it| written.keys().any(|name| it.is_of(name))) {
+            changes.extend(filter.changes(write_set.clone())?.into_iter().map(|it| (filter, it)));
+        }
+        // A row that moves between partitions leaves one before it enters the other.
+        changes.sort_by_key(|(_, change)| match change {
+            RowChange::Reset => 0,
+            RowChange::Row(before, _) => 1 + u8::from(before.is_none()),
+        });
+        for (RowFilter { table, .. }, change) in changes {
             let (kind, before, after) = match change {
                 RowChange::Reset => ("reset", None, None),
                 RowChange::Row(None, after) => ("insert", None, after),
@@ -148,16 +174,16 @@ fn print(
                     "{}",
                     json!({
                         "position": position, "time": began, "role": role, "proxy": proxy,
-                        "change": kind, "before": before, "after": after,
+                        "change": kind, "before": before, "after": after, "table": table,
                     })
                 );
             } else {
-                let what = if images.is_empty() {
-                    "the table is new, emptied or rewritten"
-                } else {
-                    &images
+                let what = match filters {
+                    _ if !images.is_empty() => images,
+                    [_] => "the table is new, emptied or rewritten".into(),
+                    _ => format!("{table} is new, emptied or rewritten"),
                 };
-                say!("{position:>8}  {began}  {}  {kind}  {}", printable(role), printable(what));
+                say!("{position:>8}  {began}  {}  {kind}  {}", printable(role), printable(&what));
             }
         }
     }

@@ -3,9 +3,10 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use pgbft_agent::ledger::{archive, inline_rows};
+use pgbft_agent::ledger::{archive, inline_resets, inline_rows};
 use pgbft_protocol::{
-    Cluster, Dispute, Expect, FORMAT_VERSION, Head, LogEntry, Receipt, Step, Transaction, Unproven,
+    Blob, Cluster, Dispute, Expect, FORMAT_VERSION, Head, LogEntry, Receipt, Step, Transaction,
+    Unproven,
     printed::{self, DISPUTE_LABEL, RECEIPT_LABEL},
 };
 use serde_json::{Value, json};
@@ -66,10 +67,10 @@ pub fn run(options: &Options) -> Result<()> {
         let bytes = files::read_within(path, FILE_MIB_MAX)?;
         // An agent keeps a log entry as it is. No text starts with its version.
         let checked = match bytes.first() {
-            Some(&FORMAT_VERSION) => check_entry(clusters, &bytes),
-            _ => check_file(clusters, &files::decode_text(path, bytes)?, &mut heads),
+            Some(&FORMAT_VERSION) => check_entry(clusters, &bytes).map(show),
+            _ => check_file(clusters, &files::decode_text(path, bytes)?, &mut heads, show),
         };
-        show(checked.with_context(|| format!("{path:?} is refused"))?);
+        checked.with_context(|| format!("{path:?} is refused"))?;
     }
     let Some(directory) = archives.first() else { return Ok(()) };
     let mut transactions = 0;
@@ -107,42 +108,68 @@ fn check_entry(clusters: &[Cluster], bytes: &[u8]) -> Result<(String, Value)> {
     Ok((format!("The evidence is valid: {text}"), json))
 }
 
-fn check_file(clusters: &[Cluster], text: &str, heads: &mut Vec<Head>) -> Result<(String, Value)> {
-    // psql may have put a table around it.
-    let part = |label| text.find(label).and_then(|at| text[at..].split(['(', '"']).next());
-    if let Some(text) = part(RECEIPT_LABEL) {
-        let receipt: Receipt =
-            printed::parse(RECEIPT_LABEL, text.as_bytes()).ok_or_else(damaged)?;
-        let commitment = under_any(clusters, |cluster| receipt.check(cluster))?;
-        heads.push(commitment.head);
-        let (position, digest) = (commitment.head.position, commitment.transaction.to_hex());
-        let signers = Vec::from_iter(receipt.commitment.signatures.keys().map(|id| id.0));
-        let mut text = format!(
-            "The receipt is valid: replicas {signers:?} signed a commit at position {position}.\n"
-        );
-        let mut json = json!({ "kind": "receipt", "position": position, "replicas": signers, "transaction": digest });
-        match &receipt.transaction {
-            Some(transaction) => describe(clusters, transaction, &mut text, &mut json)?,
-            None => text += &format!("It names the transaction only by its digest, {digest}."),
-        }
-        Ok((text, json))
-    } else if let Some(text) = part(DISPUTE_LABEL) {
-        let dispute: Dispute =
-            printed::parse(DISPUTE_LABEL, text.as_bytes()).ok_or_else(damaged)?;
-        let position = under_any(clusters, |cluster| dispute.check(cluster))?;
-        let sql = String::from_utf8_lossy(&dispute.statement.sql);
-        Ok((
-            format!(
-                "The evidence is valid: at position {position}, the replicas signed different answers to\n  {}",
-                printable(&sql)
-            ),
-            json!({ "kind": "dispute", "position": position, "statement": sql }),
-        ))
-    } else {
-        bail!(
-            "it is no receipt or evidence that this pgbft reads; for an archive, name its directory"
-        )
+/// Shows each receipt and dispute in `text`, up to the first that is not valid.
+fn check_file(
+    clusters: &[Cluster],
+    text: &str,
+    heads: &mut Vec<Head>,
+    show: impl Fn((String, Value)),
+) -> Result<()> {
+    let labels = [RECEIPT_LABEL, DISPUTE_LABEL].into_iter();
+    let mut starts: Vec<_> = labels.flat_map(|it| text.match_indices(it)).map(|it| it.0).collect();
+    starts.sort_unstable();
+    ensure!(
+        !starts.is_empty(),
+        "it is no receipt or evidence that this pgbft reads; for an archive, name its directory"
+    );
+    let ends = starts.iter().copied().skip(1).chain([text.len()]);
+    for ((start, end), number) in starts.iter().zip(ends).zip(1_usize..) {
+        // psql may have put a table around it.
+        let item = text[*start..end].split(['(', '"']).next().unwrap_or_default();
+        let checked = match item.starts_with(RECEIPT_LABEL) {
+            true => check_receipt(clusters, item, heads),
+            false => check_dispute(clusters, item),
+        };
+        show(match starts.len() {
+            1 => checked?,
+            count => checked.with_context(|| format!("number {number} of {count}"))?,
+        });
     }
+    Ok(())
+}
+
+fn check_receipt(
+    clusters: &[Cluster],
+    text: &str,
+    heads: &mut Vec<Head>,
+) -> Result<(String, Value)> {
+    let receipt: Receipt = printed::parse(RECEIPT_LABEL, text.as_bytes()).ok_or_else(damaged)?;
+    let commitment = under_any(clusters, |cluster| receipt.check(cluster))?;
+    heads.push(commitment.head);
+    let (position, digest) = (commitment.head.position, commitment.transaction.to_hex());
+    let signers = Vec::from_iter(receipt.commitment.signatures.keys().map(|id| id.0));
+    let mut text = format!(
+        "The receipt is valid: replicas {signers:?} signed a commit at position {position}.\n"
+    );
+    let mut json = json!({ "kind": "receipt", "position": position, "replicas": signers, "transaction": digest });
+    match &receipt.transaction {
+        Some(transaction) => describe(clusters, transaction, &mut text, &mut json)?,
+        None => text += &format!("It names the transaction only by its digest, {digest}."),
+    }
+    Ok((text, json))
+}
+
+fn check_dispute(clusters: &[Cluster], text: &str) -> Result<(String, Value)> {
+    let dispute: Dispute = printed::parse(DISPUTE_LABEL, text.as_bytes()).ok_or_else(damaged)?;
+    let position = under_any(clusters, |cluster| dispute.check(cluster))?;
+    let sql = String::from_utf8_lossy(&dispute.statement.sql);
+    Ok((
+        format!(
+            "The evidence is valid: at position {position}, the replicas signed different answers to\n  {}",
+            printable(&sql)
+        ),
+        json!({ "kind": "dispute", "position": position, "statement": sql }),
+    ))
 }
 
 fn describe(
@@ -169,6 +196,13 @@ fn describe(
             statements.last().inspect(|sql| line("ran", sql.trim()));
         }
     }
+    let reset = inline_resets(transaction)?;
+    reset.iter().for_each(|table| line("reset", table));
+    let has_rows = matches!(transaction.write_set.lines, Blob::Inline(_));
+    if !has_rows {
+        line("rows", "are too many for a receipt, which names them by their digest");
+    }
+    (json["reset"], json["has_rows"]) = (reset.into(), has_rows.into());
     for (table, count, image) in inline_rows(transaction)? {
         let copies = if count.abs() > 1 { format!(" x{}", count.abs()) } else { String::new() };
         line(if count < 0 { "removed" } else { "wrote" }, &format!("{table} {image}{copies}"));

@@ -48,6 +48,12 @@ async fn check_receipt(directory: &Path, receipt: &str) {
         let error = verify(&text).await.failure();
         assert!(error.contains(reason), "{reason}: {error}");
     }
+    assert_eq!(
+        verify(&format!("{receipt}\n{receipt}")).await.success().matches("is valid").count(),
+        2
+    );
+    let error = verify(&format!("{receipt}\n(1 row)\n{}", edited(&recast))).await.failure();
+    assert!(error.contains("number 2 of 2: "), "{error}");
     let (start, rest) = receipt.split_at(70);
     let said =
         verify(&format!("\u{feff} pgbft.receipt\r\n-----\r\n {start}\r\n{rest}\r\n(1 row)\r\n"))
@@ -163,9 +169,50 @@ async fn a_receipt_holds_only_what_its_role_may_read(cluster: &Cluster) {
     }
 }
 
+async fn a_receipt_says_what_it_leaves_out(cluster: &Cluster) {
+    let (client, file) = (cluster.connect().await, cluster.directory().join("receipt"));
+    for (sql, expected) in [
+        ("UPDATE accounts SET balance = 1", "rows      are too many"),
+        ("TRUNCATE accounts", "reset     public.accounts"),
+    ] {
+        rows(&client, sql).await;
+        fs::write(&file, value(&client, "SHOW pgbft.receipt").await).unwrap();
+        let said = cluster.pgbft("verify", &[file.to_str().unwrap()]).await.success();
+        assert!(said.contains(expected), "{said}");
+    }
+}
+
+async fn a_row_is_followed_through_partitions_and_under_any_quoting(cluster: &Cluster) {
+    let (client, archive) = (cluster.connect().await, cluster.directory().join("all"));
+    for sql in [
+        r#"CREATE TABLE parts (gone int, id int, year int) PARTITION BY LIST (year); ALTER TABLE parts DROP gone;
+        CREATE TABLE "order" (year int, id int); ALTER TABLE parts ATTACH PARTITION "order" DEFAULT;
+        CREATE TABLE first PARTITION OF parts FOR VALUES IN (1)"#,
+        "INSERT INTO parts VALUES (5, 2), (2, 5)",
+        "UPDATE parts SET year = 1",
+    ] {
+        rows(&client, sql).await;
+    }
+    let changes = |said: String| {
+        let rows = said.lines().filter(|line| !line.contains("reset"));
+        Vec::from_iter(rows.map(|line| line.split_once("postgres  ").unwrap().1.to_owned()))
+    };
+    let said = cluster.pgbft("history", &["parts", "id=5"]).await;
+    assert!(said.stderr.contains("a column before \"id\" has been dropped"), "{}", said.stderr);
+    assert_eq!(changes(said.success()), ["insert  (2,5)", "delete  (2,5)", "insert  (5,1)"]);
+    let archive = archive.to_str().unwrap();
+    cluster.pgbft("archive", &[archive]).await.success();
+    for name in ["Order", r#""public"."order""#] {
+        let said = cluster.pgbft("history", &[name, "2=5", "--archive", archive]).await.success();
+        assert_eq!(changes(said), ["insert  (2,5)", "delete  (2,5)"]);
+    }
+}
+
 #[tokio::test]
 async fn receipts_and_archives_are_checked_offline_and_damage_is_named() {
     let cluster = Shape::chosen().start().await;
     what_is_signed_is_checked_offline(&cluster).await;
     a_receipt_holds_only_what_its_role_may_read(&cluster).await;
+    a_receipt_says_what_it_leaves_out(&cluster).await;
+    a_row_is_followed_through_partitions_and_under_any_quoting(&cluster).await;
 }

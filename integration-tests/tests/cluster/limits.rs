@@ -5,9 +5,10 @@ use std::{fs, sync::Arc};
 use pgbft_integration_tests::{
     Cluster, TestProxy, fails,
     relay::{Fate, Message, Relay},
-    rows, wait_until,
+    rows, try_rows, wait_until,
 };
 use pgbft_protocol::{Batch, Reply, Request, Step, Verdict};
+use tokio_postgres::Client;
 
 use crate::hostile_proxy::{commits, insert, ran};
 
@@ -80,6 +81,8 @@ async fn replicas_hold_a_role_to_its_limits_and_blacklist_a_proxy_that_equivocat
     rows(&careful, "DELETE FROM accounts WHERE id IN (5, 10); COMMIT").await;
     cluster.assert_everywhere("SELECT count(*), sum(balance) FROM accounts", &["8|604"]).await;
 
+    ddl_hides_no_write(&cluster, [&c, &careful]).await;
+    a_key_is_read_in_any_spelling(&cluster).await;
     followers_refuse_what_a_coordinator_let_through(&cluster, &relay).await;
     let proxy = TestProxy::connect(&cluster, cluster.proxy_key()).await;
     let mut speculation = ran(&proxy, [insert(1), Step::Seal]).await;
@@ -87,12 +90,57 @@ async fn replicas_hold_a_role_to_its_limits_and_blacklist_a_proxy_that_equivocat
     assert!(commits(&mut speculation, proxy.sign(record.clone())).await);
     record.steps[0].0 = insert(2);
     speculation.tell(&Request::Commit(proxy.sign(record)));
-    let refused = async || pgbft_integration_tests::try_rows(&a, read).await.is_err();
+    let refused = async || try_rows(&a, read).await.is_err();
     wait_until("sessions that were open are refused", refused).await;
     readmit_once_blacklisted(&cluster).await;
     assert!(cluster.evidence(0).await.1.contains("signed what no correct proxy does"));
     rows(&a, three).await;
     cluster.assert_everywhere("TABLE notes", &["1"]).await;
+}
+
+/// Any DDL can change how a `regclass` prints, so the table is carried whole: here, with no rows.
+async fn ddl_hides_no_write(cluster: &Cluster, limited: [&Client; 2]) {
+    let schema =
+        "CREATE TABLE named (id int PRIMARY KEY, name regclass); GRANT ALL ON named TO PUBLIC;
+        INSERT INTO named SELECT generate_series(1, 9); GRANT CREATE ON SCHEMA public TO careful";
+    cluster.proxy().rows(schema).await;
+    for client in limited {
+        let hide = "DELETE FROM named; CREATE VIEW veil AS SELECT 1; DROP VIEW veil";
+        assert!(fails(client, hide, LIMITED).await.message().contains("cannot be counted"));
+        let own = "CREATE TABLE mine AS SELECT 1 AS a; ALTER TABLE mine ADD b int";
+        rows(client, own).await;
+        rows(client, "INSERT INTO mine VALUES (2); ALTER TABLE mine DROP b").await;
+        rows(client, "DROP TABLE mine").await;
+    }
+    cluster.assert_everywhere("SELECT count(*) FROM named", &["9"]).await;
+}
+
+async fn a_key_is_read_in_any_spelling(cluster: &Cluster) {
+    let schema =
+        "CREATE TYPE mood AS ENUM ('né'); CREATE TABLE events (n int, at timestamptz, day date,
+            sum numeric, hash bytea, feels mood, PRIMARY KEY (at, day, sum, hash, feels));
+        INSERT INTO events SELECT n, '2020-01-01 00:00Z', '2020-02-01', 1.50 + n, '\\x00ff', 'né'
+        FROM generate_series(1, 2) n; GRANT ALL ON events TO careful";
+    cluster.proxy().rows(schema).await;
+    let careful = cluster.proxy().as_role("careful").connect().await;
+    rows(
+        &careful,
+        "SET TimeZone = 'Asia/Tokyo'; SET DateStyle = 'German'; SET bytea_output = escape",
+    )
+    .await;
+    let read = "SELECT * FROM events WHERE n = 1";
+    for binary in [false, true] {
+        for (written, expected) in [(1, Ok(())), (2, Err(LIMITED))] {
+            rows(&careful, "BEGIN").await;
+            match binary {
+                true => drop(careful.query(read, &[]).await.unwrap()),
+                false => drop(rows(&careful, read).await),
+            }
+            let write = format!("UPDATE events SET n = n WHERE n = {written}; COMMIT");
+            let code = try_rows(&careful, &write).await.map_err(|it| it.code().clone());
+            assert_eq!(code.as_ref().map(drop).map_err(|it| it.code()), expected, "{binary}");
+        }
+    }
 }
 
 /// The superuser's transaction is passed off, with the proxy's key, as a limited role's. A batch has

@@ -9,7 +9,7 @@ use pgbft_integration_tests::{
     relay::{Fate, Message, Relay},
     rows, try_rows, value, wait_until,
 };
-use pgbft_protocol::{Link, Reply, Surveyed};
+use pgbft_protocol::{Inventory, Link, LogEntry, Reply, Surveyed, Ticket, TransactionId};
 use serde_json::json;
 
 use crate::history::{
@@ -170,6 +170,7 @@ async fn two_replicas_refuse_what_they_disagree_on_and_the_history_tells_who_is_
     assert!(error.contains("damaged or cut short"), "{error}");
 
     a_repair_takes_no_other_history(&mut cluster, &relay).await;
+    a_withheld_outcome_is_unknown(&cluster, &relay).await;
 
     // The history holds no digest of all definitions, so here nobody is blamed.
     cluster.tamper(1, "CREATE VIEW stray AS SELECT 1").await;
@@ -189,23 +190,47 @@ async fn two_replicas_refuse_what_they_disagree_on_and_the_history_tells_who_is_
     cluster.assert_identical().await;
 }
 
+/// Nobody can tell which of two outcomes is true, and the client must not wait for ever.
+async fn a_withheld_outcome_is_unknown(cluster: &Cluster, relay: &Relay) {
+    relay.set(|passing, message| match (passing.callee, message) {
+        (1, Message::Reply(Reply::Outcome(_))) => Fate::Drop,
+        _ => Fate::Pass,
+    });
+    fails(&cluster.connect().await, "INSERT INTO accounts VALUES (-7, 7)", "08007").await;
+    relay.clear();
+    cluster.assert_everywhere("SELECT balance FROM accounts WHERE id = -7", &["7"]).await;
+}
+
+type Forgery = Box<dyn Fn(&mut Reply) + Send>;
+
+fn of_inventory(forge: impl Fn(&mut Inventory) + Send + 'static) -> Forgery {
+    Box::new(move |reply| {
+        if let Reply::Surveyed(Surveyed::Inventory(inventory, _)) = reply {
+            forge(inventory);
+        }
+    })
+}
+
 async fn a_repair_takes_no_other_history(cluster: &mut Cluster, relay: &Relay) {
-    let forgeries: [(fn(&mut Reply), _); 2] = [
+    let (file, key) = (cluster.cluster_file(), cluster.proxy_key());
+    let invent_abort = move |inventory: &mut Inventory| {
+        let history = &mut inventory.history;
+        let (epoch, base) = (history.roster().epoch, history.head().position);
+        let id = TransactionId { instance: 1, serial: 1 };
+        let ticket = key.sign(file.id, Ticket { proxy: key.public(), id, epoch, base });
+        history.deliver(&file, &LogEntry::Abort(ticket)).unwrap();
+    };
+    let forgeries: [(Forgery, _); 4] = [
+        (of_inventory(|it| it.history = Default::default()), "not what the log gives"),
+        (of_inventory(invent_abort), "not what the log gives"),
+        (of_inventory(|it| it.height = 1 << 60), "does not lead to the other replica's"),
         (
-            |reply| {
-                if let Reply::Surveyed(Surveyed::Inventory(inventory, _)) = reply {
-                    inventory.history = Default::default();
-                }
-            },
-            "the other replica",
-        ),
-        (
-            |reply| {
+            Box::new(|reply| {
                 if let Reply::Links(links, seal) = reply {
                     links.iter_mut().rev().take(3).for_each(|link| link.committed.clear());
                     seal.value.links = links.iter().map(Link::digest).collect();
                 }
-            },
+            }),
             "they differ after",
         ),
     ];

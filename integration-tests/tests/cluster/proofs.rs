@@ -77,6 +77,7 @@ async fn proven_lookups_answer_as_postgresql_does_and_false_proofs_are_refused()
     assert_eq!(cluster.metric(PROVEN).await, before, "it can still come to write");
     rows(&client, "ROLLBACK").await;
 
+    long_rows_go_to_a_quorum(&cluster, &client).await;
     a_block_sees_one_state(&cluster, &client).await;
     false_proofs_are_refused(&cluster, &relay, &client).await;
 
@@ -107,6 +108,18 @@ async fn a_false_position_keeps_no_plan_alive(cluster: &Cluster, relay: &Relay, 
     rows(client, "ALTER TABLE accounts DROP sum").await;
     proven(cluster, client, "SELECT id FROM accounts WHERE id = 3").await;
     assert_eq!(proven(cluster, client, note).await, ["x"]);
+}
+
+async fn long_rows_go_to_a_quorum(cluster: &Cluster, client: &Client) {
+    let long =
+        "INSERT INTO accounts SELECT id, 0, repeat('x', 600000) FROM generate_series(8, 9) id";
+    rows(client, long).await;
+    proven(cluster, client, "SELECT id FROM accounts WHERE id IN (8, 7)").await;
+    let before = cluster.metric(PROVEN).await;
+    for _ in 0..8 {
+        assert_eq!(rows(client, "SELECT id FROM accounts WHERE id IN (8, 9)").await, ["8", "9"]);
+    }
+    assert_eq!(cluster.metric(PROVEN).await, before);
 }
 
 async fn a_block_sees_one_state(cluster: &Cluster, client: &Client) {

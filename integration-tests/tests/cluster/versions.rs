@@ -15,6 +15,8 @@ const SCHEMA: &str = "
     ALTER TABLE accounts DROP gone, OWNER TO owner;
     CREATE INDEX ON accounts (lower(kind)) WHERE balance > 0;
     CREATE VIEW rich AS SELECT id, balance FROM accounts WHERE balance > (SELECT 100);
+    CREATE TABLE documents (json json, json_value text UNIQUE CHECK (json_value <> '\"json\"'));
+    CREATE VIEW texts AS SELECT json_value, json::text FROM documents;
     CREATE FUNCTION refuse() RETURNS int LANGUAGE plpgsql AS $$BEGIN RAISE 'no'; END$$;
     GRANT SELECT ON accounts TO reader; GRANT ALL ON rich TO clerk;
     INSERT INTO accounts (balance) SELECT 100 FROM generate_series(1, 20)";

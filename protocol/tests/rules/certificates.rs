@@ -226,3 +226,14 @@ fn one_replicas_word_decides_nothing() {
     assert_eq!(agreed([Some(&failed), Some(&committed), None, None]), None);
     assert_eq!(agreed([Some(&failed), Some(&committed), None, Some(&committed)]), Some(committed));
 }
+
+#[test]
+fn a_history_that_commits_what_an_earlier_one_aborted_does_not_carry_it_on() {
+    let mut fixture = Fixture::new(4);
+    let (ticket, before) = (fixture.ticket(1), fixture.history.clone());
+    fixture.deliver(LogEntry::Abort(fixture.proxy.sign(fixture.cluster.id, ticket))).unwrap();
+    let aborted = std::mem::replace(&mut fixture.history, before.clone());
+    assert!(aborted.carries_on(&before) && !before.carries_on(&aborted));
+    fixture.certify(fixture.committing(ticket)).unwrap();
+    assert!(fixture.history.carries_on(&before) && !fixture.history.carries_on(&aborted));
+}

@@ -547,6 +547,7 @@ impl Open {
         let mut outcomes: Vec<Option<Outcome>> = vec![None; cluster.replicas.len()];
         let (mut asks, mut asked) = (interval_at(Instant::now() + ASK_INTERVAL, ASK_INTERVAL), 0);
         asks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let (started, mut deadline) = (Instant::now(), None);
         loop {
             tokio::select! {
                 (replica, reply) = self.call.next() => match reply {
@@ -571,7 +572,16 @@ impl Open {
                     }
                 }
             }
-            let Some(agreed) = Outcome::agreed(&outcomes, cluster.witnesses()) else { continue };
+            let Some(agreed) = Outcome::agreed(&outcomes, cluster.witnesses()) else {
+                // Of two replicas, no third can settle it if one is silent or tells another outcome.
+                if cluster.only_detects() && outcomes.iter().any(Option::is_some) {
+                    let patience = super::OUTAGE_MAX + 2 * (self.busy + started.elapsed());
+                    if *deadline.get_or_insert(Instant::now() + patience) <= Instant::now() {
+                        return Outcome::Forgotten;
+                    }
+                }
+                continue;
+            };
             // Other proxies' reads are fresh because the coordinator commits before anyone is told.
             let coordinator_lags = matches!(agreed, Outcome::Committed(_))
                 && replicas

@@ -259,8 +259,12 @@ impl Connection {
     /// Queues `sql` by the extended protocol, in which PostgreSQL refuses a second statement and,
     /// after an error, runs nothing more until the next Sync.
     pub fn queue_own(&mut self, sql: &[u8], arguments: Option<&[u8]>) {
+        self.queue_typed(sql, &[], arguments);
+    }
+
+    pub fn queue_typed(&mut self, sql: &[u8], types: &[u32], arguments: Option<&[u8]>) {
         let out = self.socket.out();
-        put_parse(out, b"", sql, &[]);
+        put_parse(out, b"", sql, types);
         put_bind(out, b"", arguments.unwrap_or(NO_ARGUMENTS));
         put_execute(out);
         self.owed.push_back(Owed::Extended { label: Label::Own, executes: true });

@@ -3,37 +3,52 @@
 
 use std::collections::{HashMap, HashSet};
 
-use bytes::Bytes;
-use pgbft_frames::{Fields, Frame, Malformed, reply::Column};
+use bytes::{BufMut, Bytes, BytesMut};
+use pgbft_frames::{Fields, Frame, Malformed, put_value, reply::Column};
 use pgbft_protocol::{Digest, image};
+
+use super::{Backend, Broken};
 
 /// Rows that are read after this much count as unread.
 const BYTES_MAX: usize = 8 << 20;
 const VALUE_BYTES: usize = 48;
 const INSERTED_MAX: usize = 1 << 18;
+/// An image can spell a key at greater length than a client got it.
+const REPLACED_BYTES_MAX: usize = 4 * BYTES_MAX;
+const BYTEA: u32 = 17;
 
 /// The OID of a table, and the number of a column.
 type Origin = (u32, u16);
+/// The type and the format in which a client got a column.
+type Form = (u32, u16);
+type Key = Vec<Vec<u8>>;
+/// For each way in which a table's keys were read, when each key first was.
+type Reads = HashMap<Vec<Form>, HashMap<Key, i64>>;
 
 /// One statement's rows, with only the values that are columns of tables.
 #[derive(Default)]
 struct Sighting {
-    origins: Vec<Origin>,
+    columns: Vec<(Origin, Form)>,
     rows: Vec<Vec<Option<Vec<u8>>>>,
     /// The last command that had written when it ended.
     progress: i64,
+}
+
+/// A row that must have been read before `command`.
+struct Replaced {
+    table: Vec<u8>,
+    /// The table, and each that it is a partition of.
+    origins: Vec<u8>,
+    /// As its image has it.
+    key: Key,
+    command: i64,
 }
 
 #[derive(Default)]
 pub struct Sightings {
     done: Vec<Sighting>,
     current: Sighting,
-    columns: Vec<Column>,
     bytes: usize,
-    /// By a table and its key's columns, when each key was first read. Partitions share their parent's.
-    first_read: HashMap<Vec<u8>, HashMap<Vec<Vec<u8>>, i64>>,
-    /// The keys that it has written itself.
-    inserted: HashSet<Digest>,
 }
 
 impl Sightings {
@@ -41,20 +56,16 @@ impl Sightings {
     pub fn take(&mut self, frame: &Frame) -> Result<(), Malformed> {
         match frame.tag() {
             b'T' | b'n' => {
-                self.columns = Column::parse_all(frame)?;
-                let origins = self.columns.iter().map(|it| (it.table, it.number)).collect();
-                self.current = Sighting { origins, ..Sighting::default() };
+                let place = |it: Column| ((it.table, it.number), (it.type_oid, it.format));
+                let columns = Column::parse_all(frame)?.into_iter().map(place).collect();
+                self.current = Sighting { columns, ..Sighting::default() };
             }
             b'D' if self.bytes < BYTES_MAX => {
-                let text = |(column, value): (&Column, Option<Bytes>)| {
-                    let value = value.filter(|it| column.table != 0 && it.len() < 4096)?;
-                    match column.format {
-                        0 => Some(value.to_vec()),
-                        _ => image::key_text(column.type_oid, &value, true),
-                    }
+                let keep = |(((table, _), _), value): (&(Origin, Form), Option<Bytes>)| {
+                    value.filter(|it| *table != 0 && it.len() < 4096).map(|it| it.to_vec())
                 };
                 let values = frame.fields().list(Fields::value)?;
-                let row: Vec<_> = self.columns.iter().zip(values).map(text).collect();
+                let row: Vec<_> = self.current.columns.iter().zip(values).map(keep).collect();
                 self.bytes += VALUE_BYTES * (row.len() + 1)
                     + row.iter().flatten().map(Vec::len).sum::<usize>();
                 self.current.rows.push(row);
@@ -70,28 +81,115 @@ impl Sightings {
         self.done.extend(Some(sighting).filter(|sighting| !sighting.rows.is_empty()));
     }
 
-    /// Takes the rows of `pg_bft.replaced_rows` in their order, and says whether one is blind.
-    pub fn is_blind(&mut self, row: &[Bytes]) -> bool {
-        let [table, places, origins, command, before, after] = row else { return true };
-        let places: Vec<u16> = numbers(places).map(|place| place as u16).collect();
-        let own = |key: &Vec<Vec<u8>>| Digest::of("key", &(table, key));
-        let is_known = |key: Vec<Vec<u8>>| {
-            // They are the table, and each that it is a partition of.
-            let mut origins = origins.split(|byte| *byte == b',');
-            self.inserted.contains(&own(&key))
-                || origins.any(|origin| {
-                    let read = self.first_read.entry(origin.into());
-                    let read = read.or_insert_with(|| first_read(&self.done, origin));
-                    read.get(&key).is_some_and(|at| Some(*at) < numbers(command).next())
-                })
-        };
-        let blind = !before.is_empty()
-            && (places.is_empty() || !image::key(before, &places).is_some_and(is_known));
-        if !after.is_empty() && self.inserted.len() < INSERTED_MAX {
-            self.inserted.extend(image::key(after, &places).as_ref().map(own));
+    /// A table with a blind write, by the rows of `pg_bft.replaced_rows` that `backend` is owed.
+    pub async fn find_blind(&self, backend: &mut Backend) -> Result<Option<Vec<u8>>, Broken> {
+        let (replaced, blind) = read_replaced(backend).await?;
+        if blind.is_some() {
+            return Ok(blind);
         }
-        blind
+        let mut reads = HashMap::<&[u8], Reads>::new();
+        for row in &replaced {
+            let origins = || row.origins.split(|byte| *byte == b',');
+            for origin in origins() {
+                reads.entry(origin).or_insert_with(|| first_reads(&self.done, origin));
+            }
+            let ways: Vec<_> = origins().filter_map(|it| reads.get(it)).flatten().collect();
+            if !was_read(row, &ways, backend).await? {
+                return Ok(Some(row.table.clone()));
+            }
+        }
+        Ok(None)
     }
+}
+
+/// The rows that the transaction replaced and had not written itself, and a table where that cannot
+/// have been after a read.
+async fn read_replaced(backend: &mut Backend) -> Result<(Vec<Replaced>, Option<Vec<u8>>), Broken> {
+    let (mut replaced, mut bytes, mut blind) = (Vec::new(), 0, None);
+    let mut inserted = HashSet::new();
+    let take = |row: Vec<Bytes>| {
+        let [table, places, origins, command, before, after] = &row[..] else {
+            return Err(std::io::Error::other("a replaced row is malformed"));
+        };
+        let places: Vec<u16> = numbers(places).map(|place| place as u16).collect();
+        let own = |key: &Key| Digest::of("key", &(table, key));
+        let key = image::key(before, &places).filter(|_| !places.is_empty());
+        match key {
+            _ if before.is_empty() => {}
+            Some(key) if inserted.contains(&own(&key)) => {}
+            Some(key) if bytes < REPLACED_BYTES_MAX => {
+                bytes += table.len() + origins.len() + 2 * VALUE_BYTES;
+                bytes += key.iter().map(|value| value.len() + VALUE_BYTES).sum::<usize>();
+                let command = numbers(command).next().unwrap_or(i64::MIN);
+                replaced.push(Replaced {
+                    table: table.to_vec(),
+                    origins: origins.to_vec(),
+                    key,
+                    command,
+                });
+            }
+            _ => drop(blind.get_or_insert_with(|| table.to_vec())),
+        }
+        if !after.is_empty() && inserted.len() < INSERTED_MAX {
+            inserted.extend(image::key(after, &places).as_ref().map(own));
+        }
+        Ok(())
+    };
+    backend.drain(take).await?;
+    Ok((replaced, blind))
+}
+
+async fn was_read(
+    row: &Replaced,
+    ways: &[(&Vec<Form>, &HashMap<Key, i64>)],
+    backend: &mut Backend,
+) -> Result<bool, Broken> {
+    let is_in =
+        |keys: &HashMap<Key, i64>, key: &Key| keys.get(key).is_some_and(|at| *at < row.command);
+    let usually = |(&(type_oid, format), text): (&Form, &Vec<u8>)| match format {
+        0 => Some(text.clone()),
+        _ => image::binary(type_oid, text),
+    };
+    for (forms, keys) in ways {
+        let key: Option<Key> = forms.iter().zip(&row.key).map(usually).collect();
+        if key.is_some_and(|key| is_in(keys, &key)) {
+            return Ok(true);
+        }
+    }
+    for (forms, keys) in ways {
+        match as_sent(&row.key, forms, backend).await {
+            Ok(key) if !is_in(keys, &key) => {}
+            Ok(_) => return Ok(true),
+            // The server could not have sent it either.
+            Err(Broken::Refused(_)) => break,
+            Err(other) => return Err(other),
+        }
+    }
+    Ok(false)
+}
+
+/// Has the server spell `key` in `forms`, under the session's time zone, styles and encoding.
+async fn as_sent(key: &Key, forms: &[Form], backend: &mut Backend) -> Result<Key, Broken> {
+    for (text, &(type_oid, format)) in key.iter().zip(forms) {
+        // An image is in UTF-8, whatever the client's encoding is.
+        let (sql, type_oid, given) = match text.is_ascii() {
+            true => (&b"SELECT $1"[..], type_oid, 0),
+            false => (&b"SELECT pg_catalog.convert_from($1, 'UTF8')"[..], BYTEA, 1),
+        };
+        let mut arguments = BytesMut::new();
+        [1, given, 1].into_iter().for_each(|number| arguments.put_u16(number));
+        put_value(&mut arguments, text);
+        [1, format].into_iter().for_each(|number| arguments.put_u16(number));
+        backend.queue_typed(sql, &[type_oid], Some(&arguments));
+    }
+    backend.queue_sync();
+    let mut sent = Key::new();
+    let take = |row: Vec<Bytes>| {
+        sent.push(row.concat());
+        Ok(())
+    };
+    backend.drain(take).await?;
+    Ok(sent)
 }
 
 fn numbers(text: &[u8]) -> impl Iterator<Item = i64> {
@@ -99,20 +197,21 @@ fn numbers(text: &[u8]) -> impl Iterator<Item = i64> {
 }
 
 /// `origin` is a table's OID, and its key's columns.
-fn first_read(sightings: &[Sighting], origin: &[u8]) -> HashMap<Vec<Vec<u8>>, i64> {
-    let mut keys = HashMap::new();
-    for sighting in sightings {
+fn first_reads(sightings: &[Sighting], origin: &[u8]) -> Reads {
+    let mut reads = Reads::new();
+    for Sighting { columns, rows, progress } in sightings {
         let mut numbers = numbers(origin);
         let table = numbers.next().unwrap_or_default() as u32;
-        let place = |number| sighting.origins.iter().position(|it| *it == (table, number as u16));
+        let place = |number| columns.iter().position(|(it, _)| *it == (table, number as u16));
         let Some(places) = numbers.map(place).collect::<Option<Vec<_>>>() else { continue };
-        for row in &sighting.rows {
+        let keys = reads.entry(places.iter().map(|place| columns[*place].1).collect()).or_default();
+        for row in rows {
             if let Some(key) = places.iter().map(|place| row.get(*place)?.clone()).collect() {
-                keys.entry(key).or_insert(sighting.progress);
+                keys.entry(key).or_insert(*progress);
             }
         }
     }
-    keys
+    reads
 }
 
 #[cfg(test)]

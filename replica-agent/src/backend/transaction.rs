@@ -26,7 +26,7 @@ use super::{
     reading::Reading,
     sightings::Sightings,
 };
-use crate::{database::Database, limits, store::blocking};
+use crate::{database::Database, limits, store::blocking, write_set::changes_schema};
 
 /// Also discards what would otherwise reach the connection's next transaction.
 const COMMIT: &str = "COMMIT; SET SESSION AUTHORIZATION DEFAULT; RESET ROLE; RESET ALL; UNLISTEN *";
@@ -363,25 +363,30 @@ impl Transaction {
     }
 
     async fn breach(&mut self, write_set: Spool) -> Result<Option<Report>, Broken> {
-        let mut breach = limits::check_rows(&self.limit, write_set).await?;
-        let arguments = self.key_argument();
-        let Some(sightings) = &mut self.sightings else { return Ok(breach) };
+        let (arguments, has_ddl) = (self.key_argument(), changes_schema(&write_set)?);
+        if let Some(breach) = limits::check_rows(&self.limit, write_set).await? {
+            return Ok(Some(breach));
+        }
+        if has_ddl && limits::covers_rows(&self.limit) {
+            let mut hidden = None;
+            self.backend.finish().await?;
+            self.backend
+                .queue_own(b"SELECT * FROM pg_bft.hidden_writes($1) LIMIT 1", Some(&arguments));
+            self.backend.queue_sync();
+            let note = |mut row: Vec<Bytes>| {
+                hidden = row.pop();
+                Ok(())
+            };
+            self.backend.drain(note).await?;
+            if let Some(table) = hidden {
+                return Ok(Some(limits::hidden_write(&table)));
+            }
+        }
+        let Some(sightings) = &mut self.sightings else { return Ok(None) };
         self.backend.finish().await?;
         self.backend.queue_own(b"SELECT * FROM pg_bft.replaced_rows($1)", Some(&arguments));
         self.backend.queue_sync();
-        let check = |row: Vec<Bytes>| {
-            if breach.is_none() && sightings.is_blind(&row) {
-                let table = row.first().map(|name| name.escape_ascii().to_string());
-                let message =
-                    format!("this role may not write blindly to {}", table.unwrap_or_default());
-                let detail =
-                    "It must select a row's primary key before it updates or deletes the row.";
-                breach = Some(limits::refusal(message).detail(detail));
-            }
-            Ok(())
-        };
-        self.backend.drain(check).await?;
-        Ok(breach)
+        Ok(sightings.find_blind(&mut self.backend).await?.map(|table| limits::blind_write(&table)))
     }
 
     /// Stops keeping lines once there are more than a transaction may have.

@@ -104,8 +104,9 @@ async fn add_up(
             }
         }
     }
-    // Unless both replicas named the head, their votes on its last commit must vouch for the chain.
+    // Unless both replicas know the head, their votes on its last commit must vouch for the chain.
     let vouched = inquiry.inventories.len() >= inquiry.cluster.witnesses()
+        || own.is_some_and(|own| own.head == head)
         || last_commit.is_none_or(|link| link.certificate.is_sound(&inquiry.cluster));
     ensure!(reached == head && vouched, "it is not the history that both replicas signed");
     ensure!(remembered == history.commits_remembered(), "it claims commits that were not signed");

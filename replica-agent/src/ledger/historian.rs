@@ -5,12 +5,13 @@ use std::{collections::BTreeMap, path::Path, sync::Arc, time::Duration};
 use anyhow::{Context, Result, bail};
 use pgbft_frames::Spool;
 use pgbft_protocol::{
-    Blob, Cluster, Layout, Link, Position, ReplicaId, Reply, Request, SEAL_LINKS_MAX, Seal, Vouched,
+    Batch, Blob, Cluster, Layout, Link, Position, ReplicaId, Reply, Request, SEAL_LINKS_MAX, Seal,
+    Vouched,
 };
 use pgbft_transport::Links;
 use tokio::time::timeout;
 
-use super::{Entry, stored_blobs};
+use super::{Entry, committed_in, stored_blobs};
 use crate::{fetch, store::Blobs};
 
 const ANSWER_TIME_MAX: Duration = Duration::from_secs(20);
@@ -116,35 +117,39 @@ impl<'a> Historian<'a> {
 
     /// The transactions and blobs that `link` names.
     pub async fn entry(&self, link: Link) -> Result<Entry> {
-        let (position, digest) = (link.position(), link.certificate.header.digest());
-        let voters = link.certificate.votes.iter().map(|vote| vote.value.replica);
-        let sources: Vec<_> = voters.chain(self.cluster.replica_ids()).collect();
-        let mut transactions = Vec::new();
-        for source in &sources {
-            if transactions.len() < link.committed.len()
-                && let Some(batch) = fetch::batch_from(self.links, *source, position, digest).await
-            {
-                let named =
-                    link.committed.iter().map(|at| batch.transactions.get(usize::from(*at)));
-                transactions = named.flatten().cloned().collect();
-            }
-        }
-        let gone = || format!("no replica has all of position {position} any more");
+        let batch = if link.committed.is_empty() { None } else { self.batch(&link).await };
+        let transactions = batch.map(|batch| committed_in(&batch, &link)).unwrap_or_default();
+        let gone = || format!("no replica has all of position {} any more", link.position());
         (transactions.len() == link.committed.len()).then_some(()).with_context(gone)?;
         let mut blobs = Vec::new();
         for blob in stored_blobs(&transactions) {
-            let content = self.blob(&blob, &sources).await?.with_context(gone)?;
+            let content = self.blob(&link, &blob).await?.with_context(gone)?;
             blobs.push((blob, content));
         }
         Ok(Entry { link, transactions, blobs })
     }
 
-    async fn blob(&self, blob: &Blob, sources: &[ReplicaId]) -> Result<Option<Spool>> {
+    fn sources(&self, link: &Link) -> Vec<ReplicaId> {
+        let voters = link.certificate.votes.iter().map(|vote| vote.value.replica);
+        voters.chain(self.cluster.replica_ids()).collect()
+    }
+
+    pub(super) async fn batch(&self, link: &Link) -> Option<Arc<Batch>> {
+        let (position, digest) = (link.position(), link.certificate.header.digest());
+        for source in self.sources(link) {
+            if let Some(batch) = fetch::batch_from(self.links, source, position, digest).await {
+                return Some(batch);
+            }
+        }
+        None
+    }
+
+    pub(super) async fn blob(&self, link: &Link, blob: &Blob) -> Result<Option<Spool>> {
         let Blob::Stored { digest, bytes } = *blob else { return Ok(None) };
-        for source in sources {
+        for source in self.sources(link) {
             let directory = self.spool_directory.clone();
             if let Some(content) =
-                fetch::download(self.links, *source, (digest, bytes), directory).await?
+                fetch::download(self.links, source, (digest, bytes), directory).await?
                 && Blobs::name(content.clone()).await? == *blob
             {
                 return Ok(Some(content));

@@ -2,6 +2,7 @@
 
 mod arbiter;
 pub mod archive;
+mod gaps;
 mod historian;
 mod rows;
 mod serve;
@@ -9,11 +10,12 @@ mod serve;
 use std::sync::Arc;
 
 pub(crate) use arbiter::{Memory, arbitrate};
+pub(crate) use gaps::fill_gaps;
 pub use historian::Historian;
 use pgbft_frames::Spool;
-use pgbft_protocol::{Blob, Link, Transaction};
-pub use rows::{RowChange, RowFilter, inline_rows, written_rows};
-pub(crate) use serve::{committed, note, serve};
+use pgbft_protocol::{Batch, Blob, Link, Transaction};
+pub use rows::{RowChange, RowFilter, inline_resets, inline_rows, written_rows};
+pub(crate) use serve::{committed, link, serve};
 
 /// One position of the history, checked against its seal.
 pub struct Entry {
@@ -34,6 +36,11 @@ impl Entry {
         let commits = self.transactions.iter().filter(|it| it.record.value.commits());
         commits.filter_map(move |it| Some((&**it, content(&it.write_set.lines)?)))
     }
+}
+
+fn committed_in(batch: &Batch, link: &Link) -> Vec<Arc<Transaction>> {
+    let named = link.committed.iter().map(|at| batch.transactions.get(usize::from(*at)));
+    named.flatten().cloned().collect()
 }
 
 fn stored_blobs(transactions: &[Arc<Transaction>]) -> Vec<Blob> {

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use pgbft_protocol::{
-    Certificate, Commitment, Layout, Link, Outcome, RECEIPT_TRANSACTION_BYTES_MAX, Reply, Request,
-    SEAL_LINKS_MAX, Seal, Ticket, Transaction,
+    Certificate, Commitment, History, Layout, Link, Outcome, RECEIPT_TRANSACTION_BYTES_MAX, Reply,
+    Request, SEAL_LINKS_MAX, Seal, Ticket, Transaction,
 };
 
 use crate::{
@@ -13,13 +13,13 @@ use crate::{
     fetch,
 };
 
-/// The history has just taken `certificate`.
-pub fn note(agent: &Agent, certificate: &Certificate) {
-    let (history, header) = (agent.history.lock(), &certificate.header);
+/// `history` has just taken `certificate`.
+pub fn link(history: &History, certificate: &Certificate) -> Link {
+    let header = &certificate.header;
     let outcome = Some(Outcome::Committed(header.position()));
     let held = |index: &usize| history.outcome(&header.entries[*index].ticket) == outcome;
     let committed = certificate.commits().filter(held).map(|index| index as u8).collect();
-    agent.batches.note_link(Link { certificate: certificate.clone(), committed });
+    Link { certificate: certificate.clone(), committed }
 }
 
 /// Whoever asks must have the right to.
@@ -70,16 +70,28 @@ async fn layout(agent: &Agent, database: &str, table: &str) -> Result<Option<Lay
         return Ok(None);
     }
     let sql = format!(
-        "SELECT attrelid::regclass, attname, array_to_string(pg_bft.key_places(attrelid), ' ')
-         FROM pg_attribute WHERE attrelid = to_regclass(convert_from(decode('{}', 'hex'), 'UTF8'))
-            AND attnum > 0 AND NOT attisdropped ORDER BY attnum",
+        "WITH RECURSIVE tree(relation, is_part) AS (
+            SELECT to_regclass(convert_from(decode('{}', 'hex'), 'UTF8'))::oid, false
+            UNION SELECT inhrelid, true FROM tree JOIN pg_inherits ON inhparent = relation)
+         SELECT attrelid::regclass, attname, attnum, array_to_string(pg_bft.key_places(attrelid), ' ')
+         FROM tree JOIN pg_attribute ON attrelid = relation WHERE attnum > 0 AND NOT attisdropped
+         ORDER BY is_part, attrelid::regclass::text COLLATE \"C\", attnum",
         hex::encode(table)
     );
     let rows = agent.database.pool.admin(database, Purpose::Read).await?.query(&sql).await?;
-    let Some([table, _, key]) = rows.first().map(Vec::as_slice) else { return Ok(None) };
+    let field = |row: &Vec<String>, place: usize| row.get(place).cloned().unwrap_or_default();
+    let describe = |rows: &[Vec<String>]| {
+        (field(&rows[0], 0), rows.iter().map(|row| field(row, 1)).collect::<Vec<_>>())
+    };
+    let mut tables = rows.chunk_by(|a, b| a.first() == b.first());
+    let Some(own) = tables.next() else { return Ok(None) };
+    let (table, columns) = describe(own);
+    let is_shifted = |(row, place): &(&Vec<String>, u16)| field(row, 2) != (place + 1).to_string();
     Ok(Some(Layout {
-        table: table.clone(),
-        columns: rows.iter().filter_map(|row| row.get(1).cloned()).collect(),
-        key: key.split(' ').filter_map(|place| place.parse().ok()).collect(),
+        table,
+        columns,
+        key: field(&own[0], 3).split(' ').filter_map(|place| place.parse().ok()).collect(),
+        shifted: own.iter().zip(0..).find(is_shifted).map(|(_, place)| place),
+        partitions: tables.map(describe).collect(),
     }))
 }

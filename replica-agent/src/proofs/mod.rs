@@ -41,6 +41,8 @@ const RETRY_PAUSE: Duration = Duration::from_secs(5);
 const VOUCH_WAIT_MAX: Duration = Duration::from_millis(200);
 /// Of the write sets that commit while a tree is built.
 const MISSED_BYTES_MAX: usize = 16 << 20;
+/// Of the rows in one proof. A question can name one long row many times.
+const PROOF_BYTES_MAX: usize = 1 << 20;
 
 type Roots = BTreeMap<ReplicaId, Signed<Root>>;
 
@@ -236,7 +238,14 @@ pub async fn prove(agent: &Agent, question: Question, responder: &Responder) -> 
     let rows = agent.proofs.with_tree(database, |tree| {
         let readable = tree.tables.get(table).is_some_and(|table| table.readers.contains(role));
         anyhow::ensure!(readable, "it has no such table for that role");
-        keys.iter().map(|key| tree.row(position, leaf(table, key))).collect()
+        let mut bytes = 0;
+        let row = |key: &Vec<Vec<u8>>| {
+            let row = tree.row(position, leaf(table, key))?;
+            bytes += row.0.as_ref().map_or(0, Vec::len);
+            anyhow::ensure!(bytes <= PROOF_BYTES_MAX, "the rows are too long for a proof");
+            Ok(row)
+        };
+        keys.iter().map(row).collect()
     })?;
     let roots = gather(agent, database, position).await?;
     responder.send(Reply::Proof(Proof { roots, rows })).await;

@@ -7,6 +7,7 @@
 
 mod backup;
 mod database;
+mod own_log;
 mod pair;
 mod progress;
 mod restore;
@@ -20,7 +21,7 @@ use pgbft_protocol::{Inventory, Part, ReplicaId, Summary};
 pub use progress::{Progress, is_requested, request, trust_peer};
 use tokio::time::sleep;
 
-use self::{backup::Backup, progress::Tracker};
+use self::{backup::Backup, pair::Past, progress::Tracker};
 use crate::{
     database::HOME,
     install, log,
@@ -55,10 +56,17 @@ struct Repair<'a> {
 /// Returns whether the replica was repaired. If not, it is as it was.
 pub(crate) async fn run(site: &Arc<Site>, me: ReplicaId) -> anyhow::Result<bool> {
     let directory = &site.config.directory;
-    let old = Checkpoint::salvage(directory, site.config.cluster.id)?;
+    let id = site.config.cluster.id;
+    let unreadable = Checkpoint::exists(directory) && Checkpoint::peek(directory, id)?.is_none();
+    let checkpoint = &Checkpoint::salvage(directory, id)?;
+    let cluster = checkpoint.history.membership().cluster().unwrap_or(&site.config.cluster);
+    let log = log::config(site, cluster, me, checkpoint.height);
+    let is_damaged =
+        unreadable || (cluster.only_detects() && log::is_damaged(cluster.profile, &log));
+    let past = Past { checkpoint, is_damaged };
     let (mut tracker, mut backup) = (Tracker::new(directory), Backup::new(directory));
     for attempts in 1.. {
-        let Err(error) = attempt(site, me, &old, &mut tracker, &mut backup).await else { break };
+        let Err(error) = attempt(site, me, &past, &mut tracker, &mut backup).await else { break };
         tracing::warn!(attempts, "cannot repair this replica: {error:#}");
         let reason = format!("{error:#}");
         if attempts >= ATTEMPTS_MAX && !tracker.has_begun() {
@@ -77,11 +85,11 @@ pub(crate) async fn run(site: &Arc<Site>, me: ReplicaId) -> anyhow::Result<bool>
 async fn attempt(
     site: &Arc<Site>,
     me: ReplicaId,
-    old: &Checkpoint,
+    past: &Past<'_>,
     tracker: &mut Tracker,
     backup: &mut Backup,
 ) -> anyhow::Result<()> {
-    let config = &site.config;
+    let (config, old) = (&site.config, past.checkpoint);
     tracker.begin("waiting for PostgreSQL");
     site.wait_for_server(&[HOME, OTHER_HOME]).await.end_others().await?;
     tracker.begin("asking the other replicas what they hold");
@@ -102,7 +110,7 @@ async fn attempt(
     );
     if cluster.only_detects() {
         tracker.begin("checking the other replica against the history");
-        Box::pin(pair::settle(site, &old.history, &mut inquiry, tracker)).await?;
+        Box::pin(pair::settle(site, me, past, &mut inquiry, tracker)).await?;
     }
     let mut wanted = BTreeMap::new();
     for part in inquiry.parts() {
@@ -126,6 +134,10 @@ async fn attempt(
     let (position, index) = (mark.position.0.cast_signed(), mark.index.cast_signed());
     home.execute("INSERT INTO pg_bft.marks VALUES ($1, $2)", &[&position, &index]).await?;
 
+    if cluster.only_detects() {
+        let (inquiry, head) = (&repair.inquiry, history.head());
+        Box::pin(pair::copy_history(site, past, inquiry, head, repair.tracker)).await?;
+    }
     let log = log::config(site, &cluster, me, height);
     if log::is_damaged(cluster.profile, &log) {
         repair.backup.take(&log.directory)?;

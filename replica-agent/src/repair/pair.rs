@@ -1,30 +1,41 @@
 //! Of two replicas, one can copy only from the other, which may be the one that lies.
 //!
-//! So rows are taken only as the signed history has them, and all else only if this replica has it
-//! too. Beyond that, the operator must say that the other is to be trusted.
+//! So the history is taken only as this replica's log has it, rows only as that history has them, and
+//! all else only if this replica has it too. Beyond that, the operator must say that the other is to
+//! be trusted.
 
 use std::sync::Arc;
 
-use anyhow::{Result, bail, ensure};
-use pgbft_protocol::{History, Inventory, Part};
+use anyhow::{Result, anyhow, bail, ensure};
+use pgbft_protocol::{Head, Inventory, Part, ReplicaId};
 
-use super::progress::Tracker;
+use super::{own_log, progress::Tracker};
 use crate::{
     database::HOME,
-    ledger,
+    ledger::{self, Historian},
     site::Site,
-    store::Batches,
+    store::{Batches, Blobs, Checkpoint},
     survey::{Inquiry, Reader},
 };
+
+const ADVICE: &str = "if you trust the other replica, repair with --trust-peer";
+
+/// What this replica had stored when its repair began.
+pub struct Past<'a> {
+    pub checkpoint: &'a Checkpoint,
+    /// Its checkpoint or its log fails a checksum, which the other replica cannot bring about.
+    pub is_damaged: bool,
+}
 
 /// Settles every part that the other replica has, or fails.
 pub async fn settle(
     site: &Arc<Site>,
-    own: &History,
+    me: ReplicaId,
+    past: &Past<'_>,
     inquiry: &mut Inquiry,
     tracker: &Tracker,
 ) -> Result<()> {
-    let Some(Inventory { parts: theirs, history, .. }) =
+    let Some(Inventory { parts: theirs, history, height, .. }) =
         inquiry.inventories.values().next().cloned()
     else {
         return Ok(());
@@ -33,13 +44,22 @@ pub async fn settle(
         inquiry.settled = theirs;
         return Ok(());
     }
-    const ADVICE: &str = "if you trust the other replica, repair with --trust-peer";
-    ensure!(
-        history.carries_on(own),
-        "the other replica has another cluster file, blacklist or epoch than this one; {ADVICE}"
-    );
     let batches = Batches::open(&site.config.directory.join("batches"))?;
-    let (memory, end) = (ledger::Memory { head: own.head(), batches }, history.head().position);
+    let head = if past.is_damaged {
+        ensure!(
+            history.carries_on(&past.checkpoint.history),
+            "the other replica has another cluster file, blacklist or epoch than this one; {ADVICE}"
+        );
+        past.checkpoint.history.head()
+    } else {
+        let own = own_log::follow(site, me, past.checkpoint, height, &batches).await;
+        let own = own.map_err(|error| {
+            anyhow!("this replica's log does not lead to the other replica's: {error:#}; {ADVICE}")
+        })?;
+        ensure!(own == history, "the other replica's history is not what the log gives; {ADVICE}");
+        own.head()
+    };
+    let (memory, end) = (ledger::Memory { head, batches }, history.head().position);
     let behind = || format!("the other replica's history ends early, at position {end}; {ADVICE}");
     let later = memory.batches.links(end.plus(1).0..=u64::MAX, 1).await?;
     ensure!(later.is_empty() && memory.head.position <= end, behind());
@@ -70,4 +90,25 @@ pub async fn settle(
         }
         None => Ok(()),
     }
+}
+
+/// Copies the part of the history up to `head` that this replica lacks. Service does not need it, so
+/// a failure is only noted.
+pub async fn copy_history(
+    site: &Site,
+    past: &Past<'_>,
+    inquiry: &Inquiry,
+    head: Head,
+    tracker: &mut Tracker,
+) -> Result<()> {
+    tracker.begin("copying the history");
+    let directory = &site.config.directory;
+    let (batches, blobs) = (directory.join("batches"), directory.join("blobs"));
+    let store = (&Batches::open(&batches)?, &Blobs::open(&blobs)?);
+    let historian = Historian::new(&inquiry.links, &inquiry.spool_directory);
+    let trusted = tracker.trusts_peer() || past.is_damaged;
+    if let Err(error) = ledger::fill_gaps(&historian, store, head, trusted).await {
+        tracker.note(format!("the history has a gap here: {error:#}"));
+    }
+    Ok(())
 }

@@ -236,3 +236,70 @@ async fn a_replica_that_missed_a_change_of_keys_or_lost_its_data_comes_back() {
     assert!(hosts.run("db0", &["repair"]).await.success().contains("rows removed 2, added 2"));
     assert!(hosts.run("app", &["audit"]).await.success().contains("All 4 replicas agree"));
 }
+
+/// Puts in force a file in which `host` has a new key.
+async fn rotate_key(hosts: &mut Hosts, host: &str, [first, second]: [&str; 2]) {
+    let old_key = String::from(pgbft::read_key(&hosts.path(host).join("key")).unwrap().public());
+    let line = hosts.run(host, &["cluster", "new-key"]).await.success();
+    draft(hosts, |file| file.replace(&format!("public_key = \"{old_key}\"\n"), &line)).await;
+    assert!(consent(hosts, first).await.contains("1 of the 2 consents"));
+    assert!(consent(hosts, second).await.contains("is in force"));
+    let switched = async || !hosts.path(host).join("key.next").exists();
+    wait_until("the old key is gone", switched).await;
+    hosts.wait_until_ready(&[host]).await;
+}
+
+/// Puts in force a file with `db9` in place of `db1`, whose agent then ends.
+async fn replace_second(hosts: &mut Hosts, [first, second]: [&str; 2]) {
+    let entry = hosts.init("db9").await;
+    let file = draft(hosts, |file| with_entry(&file, "db1", &entry)).await;
+    consent(hosts, first).await;
+    assert!(consent(hosts, second).await.contains("is in force"));
+    hosts.install("db9", &file);
+    assert_eq!(hosts.wait_for_end("db1").await, Some(1));
+}
+
+#[tokio::test]
+async fn one_of_three_replicas_gets_a_new_key_and_is_replaced_under_load() {
+    let mut hosts = Hosts::found_with(&REPLICAS[..3], &["--profile=omnipaxos"]).await;
+    hosts.start(&["db0", "db1", "db2", "app"]).await;
+    let load = Load::start(&hosts.proxy("app")).await;
+    rotate_key(&mut hosts, "db0", ["db1", "db0"]).await;
+    load.goes_on().await;
+    replace_second(&mut hosts, ["db0", "db2"]).await;
+    hosts.start(&["db9"]).await;
+    load.goes_on().await;
+    let (expected, sql) = (load.stop().await, "SELECT count(*), min(id), max(id) FROM ledger");
+    assert!(hosts.run("app", &["audit"]).await.success().contains("All 3 replicas agree"));
+    assert_eq!(hosts.direct("db9").value(sql).await, expected);
+}
+
+#[tokio::test]
+async fn one_of_two_replicas_gets_a_new_key_and_is_replaced_with_all_the_history() {
+    let mut hosts = Hosts::found_with(&REPLICAS[..2], &["--profile=detect"]).await;
+    hosts.start(&["db0", "db1", "app"]).await;
+    let app = hosts.proxy("app");
+    app.rows("CREATE TABLE notes AS SELECT generate_series(1, 9000) AS id").await;
+    let serves = async || {
+        let write = async || match app.try_connect().await {
+            Ok(client) => try_rows(&client, "UPDATE notes SET id = 0 WHERE id = 1").await.is_ok(),
+            Err(_) => false,
+        };
+        wait_until("service resumes", write).await;
+    };
+    rotate_key(&mut hosts, "db0", ["db1", "db0"]).await;
+    // The last commit has a vote by the old key, which no longer vouches for it.
+    hosts.direct("db1").rows("SET session_replication_role = replica; DELETE FROM notes").await;
+    assert!(hosts.run("db1", &["repair"]).await.success().contains("added 9000"));
+    serves().await;
+
+    replace_second(&mut hosts, ["db0", "db1"]).await;
+    hosts.run("db9", &["repair", "--trust-peer"]).await.success();
+    hosts.start(&["db9"]).await;
+    serves().await;
+    assert!(hosts.run("app", &["audit"]).await.success().contains("replicas agree"));
+    let archived = hosts.run("app", &["archive", "archive"]).await.success();
+    assert!(archived.starts_with("Archived positions 1 to"), "{archived}");
+    let changes = hosts.run("app", &["history", "notes", "id=1"]).await.success();
+    assert!(changes.contains("insert  (1)") && changes.contains("delete  (1)"), "{changes}");
+}
