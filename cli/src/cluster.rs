@@ -53,7 +53,11 @@ pub type Standing = (Arc<Cluster>, BTreeMap<ReplicaId, Digest>);
 
 /// What f+1 replicas say.
 pub fn standing(links: &Links, profiles: &Profiles) -> Option<Standing> {
-    profiles.vouched(&links.endpoint().cluster(), |it| (it.cluster.clone(), it.consents.clone()))
+    standing_in(&links.endpoint().cluster(), profiles)
+}
+
+fn standing_in(cluster: &Cluster, profiles: &Profiles) -> Option<Standing> {
+    profiles.vouched(cluster, |it| (it.cluster.clone(), it.consents.clone()))
 }
 
 pub async fn run(command: Command) -> Result<()> {
@@ -125,7 +129,9 @@ async fn consent(host: &Host, file: Option<&Path>) -> Result<()> {
     };
     let (mut profiles, mut ordered) = (links.profiles(), None);
     let wait = profiles.wait_for(|profiles| {
-        ordered = standing(&links, profiles).filter(is_ordered);
+        // The word of a replica whose key it changes no longer counts under the new revision.
+        let both = [standing(&links, profiles), standing_in(&cluster, profiles)];
+        ordered = both.into_iter().flatten().find(is_ordered);
         ordered.is_some()
     });
     let _ = timeout(ORDER_TIME_MAX, wait).await;
@@ -156,7 +162,11 @@ fn review(links: &Links, cluster: &Cluster, next: &Cluster) -> Result<()> {
     differences.iter().for_each(|line| say!("  {line}"));
     let stay_up = cluster.replica_ids().filter(|id| links.is_up(*id) && !changed.contains(id));
     if stay_up.count() < cluster.quorum() {
-        complain!("another replica is down, so commits will wait until the changed one is back");
+        let cause = match cluster.only_detects() {
+            true => "both replicas are needed",
+            false => "another replica is down",
+        };
+        complain!("{cause}, so commits will wait until the changed one is back");
     }
     Ok(())
 }

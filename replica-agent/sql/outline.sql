@@ -7,15 +7,16 @@ BEGIN
   RETURN pg_bft.check_key(key) AND pg_bft.remember('{"mixed": true}');
 END $$;
 
--- Versions 16 and 17 made keywords of these names, and so quote them. Constants are left alone.
-CREATE OR REPLACE FUNCTION pg_bft.unquoted(definition text) RETURNS text LANGUAGE sql IMMUTABLE
-RETURN regexp_replace(definition,
+-- Versions 16 and 17 made keywords of these names, and so quote them. They no longer qualify the type
+-- json either. Constants are left alone.
+CREATE OR REPLACE FUNCTION pg_bft.respelt(definition text) RETURNS text LANGUAGE sql IMMUTABLE
+RETURN CASE WHEN definition !~ 'json|merge_action|system_user' THEN definition ELSE regexp_replace(definition,
   $$('(?:[^']|'')*')|"(json(?:_(?:array|arrayagg|exists|object|objectagg|query|scalar|serialize|$$
-  || $$table|value))?|merge_action|system_user)"|("(?:[^"]|"")*")$$, '\1\2\3', 'g');
+  || $$table|value))?|merge_action|system_user)"|("(?:[^"]|"")*")|\mpg_catalog\.(json)\M$$, '\1\2\3\4', 'g') END;
 
 -- Version 16 stopped qualifying the columns of a query with one table.
 CREATE OR REPLACE FUNCTION pg_bft.unqualified(definition text) RETURNS text LANGUAGE sql IMMUTABLE
-RETURN pg_bft.unquoted(CASE WHEN definition !~ '\mSELECT\M' THEN definition ELSE regexp_replace(definition,
+RETURN pg_bft.respelt(CASE WHEN definition !~ '\mSELECT\M' THEN definition ELSE regexp_replace(definition,
   $$('(?:[^']|'')*')|(?:"(?:[^"]|"")*"|\m[a-z_][a-z0-9_$]*)\.|("(?:[^"]|"")*")|\s+$$, '\1\2', 'g') END);
 
 -- A definition that was restored from a dump can also have its casts and brackets elsewhere.
@@ -55,6 +56,7 @@ SELECT catalog,
     -- A partition shares its parent's identity from version 17 on.
     WHEN item = 'c.attidentity'
       THEN '(SELECT c.attidentity FROM pg_class p WHERE p.oid = c.attrelid AND NOT p.relispartition)'
+    WHEN item ^@ 'pg_bft.object_name' THEN 'pg_bft.respelt(' || item || '::text)'
     WHEN item ^@ 'pg_get_' THEN '%1$s(' || item || ')' ELSE item END, ', ' ORDER BY item COLLATE "C"),
   CASE catalog::text
     WHEN 'pg_constraint' THEN $$contype <> 'n' AND conparentid = 0$$

@@ -175,6 +175,8 @@ BEGIN
 
   IF mixed THEN
     temporary := temporary || pg_bft.extension_parts();
+    UPDATE pg_bft.own_changes SET after = pg_bft.respelt(after)
+    WHERE kind = 'D' AND after <> pg_bft.respelt(after);
   END IF;
   FOR source IN
     -- A deleted row cannot be seen, so after a deletion all that remains is digested.

@@ -17,6 +17,7 @@ const SCHEMA: &str = "
     CREATE VIEW rich AS SELECT id, balance FROM accounts WHERE balance > (SELECT 100);
     CREATE TABLE documents (json json, json_value text UNIQUE CHECK (json_value <> '\"json\"'));
     CREATE VIEW texts AS SELECT json_value, json::text FROM documents;
+    CREATE FUNCTION first(json[]) RETURNS json RETURN $1[1];
     CREATE FUNCTION refuse() RETURNS int LANGUAGE plpgsql AS $$BEGIN RAISE 'no'; END$$;
     GRANT SELECT ON accounts TO reader; GRANT ALL ON rich TO clerk;
     INSERT INTO accounts (balance) SELECT 100 FROM generate_series(1, 20)";
