@@ -45,8 +45,8 @@ BEGIN
       relations := relations || (SELECT tgrelid FROM pg_trigger WHERE oid = command.objid);
     END IF;
     CONTINUE WHEN NOT recording OR command.objid = ANY (temporary);
-    -- Each version of PostgreSQL has its own version of an extension.
-    CONTINUE WHEN command.in_extension AND pg_bft.memo() ? 'mixed';
+    -- Each version of PostgreSQL has its own version of an extension, and REINDEX is told from 17 on.
+    CONTINUE WHEN (command.in_extension OR command.command_tag = 'REINDEX') AND pg_bft.memo() ? 'mixed';
     INSERT INTO pg_bft.changes (kind, name, after) VALUES ('D',
       CASE WHEN command.classid = 'pg_class'::regclass THEN command.object_identity ELSE '' END,
       concat_ws(' ', command.command_tag, command.object_identity));

@@ -60,14 +60,20 @@ SELECT catalog,
     WHEN item ^@ 'pg_get_' THEN '%1$s(' || item || ')' ELSE item END, ', ' ORDER BY item COLLATE "C"),
   CASE catalog::text
     WHEN 'pg_constraint' THEN $$contype <> 'n' AND conparentid = 0$$
+    -- A dump keeps little of a dropped column. The numbers of the others still show its place.
+    WHEN 'pg_attribute' THEN 'NOT attisdropped'
     WHEN 'pg_authid' THEN 'c.oid = 10 OR c.oid >= 16384'
+    -- A multirange gets its range's new owner from version 17 on.
+    WHEN 'pg_type' THEN 'NOT EXISTS (SELECT FROM pg_range WHERE rngmultitypid IN (c.oid, c.typelem))'
     WHEN 'pg_init_privs' THEN 'false'
     ELSE 'true' END
 FROM pg_bft.catalogs, regexp_matches(columns, '[\w.]+\([^)]*\)|c\.\w+', 'g') match,
   LATERAL (SELECT match[1]) items(item)
 WHERE item !~ ('c[.](attbyval|attcacheoff|attstattarget|attndims|atthasmissing|attmissingval|stxstattarget|'
   'inherit_option|set_option|grantor|(dat|coll)(iculocale|locale|icurules)|conenforced|conperiod|'
-  'pubgencols|extversion)\M')
+  'pubgencols|extversion|'
+  -- These depend on how an object came to be, and so can differ once it is restored.
+  'collencoding|connoinherit|seqtypid)\M')
 GROUP BY catalog;
 
 -- A line for each row that users' objects have in this database's own catalogs.

@@ -8,9 +8,10 @@ use std::{
 
 use futures::future::join_all;
 use parking_lot::Mutex;
+use pgbft_frames::Report;
 use pgbft_protocol::{
-    Batch, Blob, Clock, Digest, Entry, Head, Header, Isolation, Record, ReplicaId, Reply, Roster,
-    TEMPORARY_TABLES, Ticket, Transaction, Verdict, Vote,
+    Batch, Blob, Clock, Digest, Entry, Expect, Head, Header, Isolation, Record, ReplicaId, Reply,
+    Roster, TEMPORARY_TABLES, Ticket, Transaction, Verdict, Vote,
 };
 use tokio::sync::Notify;
 use tracing::Instrument;
@@ -37,6 +38,8 @@ const RECENT_BYTES_MAX: usize = 64 << 20;
 const REPLAY_TIME_BASE: Duration = Duration::from_secs(10);
 const REPLAY_TIME_FACTOR: u32 = 20;
 const REPLAY_TIME_MAX: Duration = Duration::from_secs(3600);
+/// From `pg_bft.refuse_unfed`.
+const UNFED: &[u8] = b"the replay drew more sequence values than the coordinator did";
 
 pub struct Proposal {
     pub batch: Arc<Batch>,
@@ -316,7 +319,14 @@ pub async fn compare(
     transaction: &Transaction,
     replayed: Replayed,
 ) -> Result<Verdict, Broken> {
-    if let Some(error) = replayed.surprise.filter(pgbft_frames::Report::is_transient) {
+    // Another version may go on, and draw, where the coordinator's failed. No retry changes that.
+    let record = &transaction.record.value;
+    let went_further = |error: &Report| {
+        error.message() == UNFED
+            && record.context.is_mixed()
+            && record.steps.iter().any(|(_, expect)| matches!(expect, Expect::Error(_)))
+    };
+    if let Some(error) = replayed.surprise.filter(|it| it.is_transient() && !went_further(it)) {
         return if error.code() == b"40P01" {
             Ok(Verdict::Collided)
         } else {

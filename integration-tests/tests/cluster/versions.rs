@@ -3,6 +3,7 @@
 use std::cell::Cell;
 
 use pgbft_integration_tests::{Cluster, Setup, Shape, fails, newer_postgres, rows, value};
+use tokio_postgres::Client;
 
 use crate::{history::workload::Fault, profiles::assert_serializable};
 
@@ -15,18 +16,22 @@ const SCHEMA: &str = "
     ALTER TABLE accounts DROP gone, OWNER TO owner;
     CREATE INDEX ON accounts (lower(kind)) WHERE balance > 0;
     CREATE VIEW rich AS SELECT id, balance FROM accounts WHERE balance > (SELECT 100);
-    CREATE TABLE documents (json json, json_value text UNIQUE CHECK (json_value <> '\"json\"'));
-    CREATE VIEW texts AS SELECT json_value, json::text FROM documents;
-    CREATE FUNCTION first(json[]) RETURNS json RETURN $1[1];
     CREATE FUNCTION refuse() RETURNS int LANGUAGE plpgsql AS $$BEGIN RAISE 'no'; END$$;
     GRANT SELECT ON accounts TO reader; GRANT ALL ON rich TO clerk;
     INSERT INTO accounts (balance) SELECT 100 FROM generate_series(1, 20)";
+
+async fn define_many_things(client: &Client) {
+    for line in include_str!("versions/definitions.sql").lines() {
+        rows(client, line).await;
+    }
+}
 
 #[tokio::test]
 async fn mixed_versions_agree_on_what_they_share_and_refuse_the_rest() {
     let mut cluster = Shape::Mixed.start().await;
     let client = cluster.connect().await;
     rows(&client, SCHEMA).await;
+    define_many_things(&client).await;
     // Each version words this in its own way.
     fails(&client, "SELECT 1 FROM accounts a, (SELECT a.id) b", "42P01").await;
     assert_eq!(fails(&client, "SELECT refuse()", "P0001").await.message(), "no");
@@ -34,6 +39,7 @@ async fn mixed_versions_agree_on_what_they_share_and_refuse_the_rest() {
         let error = fails(&client, sql, "0A000").await;
         assert!(error.message().ends_with("give different results"), "{error:?}");
     }
+    assert_eq!(cluster.view(0).await.unwrap().roster.epoch.0, 0, "the coordinator was blamed");
     cluster.assert_identical().await;
     cluster.assert_healthy().await;
 
@@ -56,6 +62,7 @@ async fn a_cluster_moves_to_a_newer_version_under_load() {
     let mut cluster = Cluster::start_with(Setup::with(&["--mixed-versions"])).await;
     let (client, newer) = (cluster.connect().await, newer_postgres());
     rows(&client, SCHEMA).await;
+    define_many_things(&client).await;
     let (deposits, done) = (Cell::new(0), Cell::new(false));
     let load = async {
         while !done.get() {

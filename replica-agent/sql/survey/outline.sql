@@ -6,7 +6,9 @@ SELECT '-- outline: ' || pg_bft.copy_escape(line) COLLATE "C" FROM (
     string_agg(concat(proname, prosrc, prosecdef), '' ORDER BY proname, prosrc COLLATE "C"), 'UTF8')), 'hex')
   FROM pg_proc WHERE pronamespace = 'pg_bft'::regnamespace AND oid >= 16384 AND proname !~ '^identity_[0-9]+$'
   UNION ALL
-  SELECT concat_ws(' ', 'pgbft''s trigger', tgrelid::regclass, tgname, tgtype, tgenabled)
+  -- A detached partition captures the same events with other triggers than a table that is restored.
+  SELECT concat_ws(' ', 'pgbft''s triggers', tgrelid::regclass, bit_or(tgtype), array_agg(DISTINCT tgenabled))
   FROM pg_trigger JOIN pg_class c ON c.oid = tgrelid
   WHERE tgisinternal AND tgname ^@ 'pg_bft_' AND relpersistence <> 't'
+  GROUP BY tgrelid, CASE WHEN tgname NOT IN ('pg_bft_rows', 'pg_bft_inserts') THEN tgname END
 ) lines(line) ORDER BY 1
