@@ -111,7 +111,8 @@ BEGIN
     pg_shdepend,pg_parameter_acl,pg_class,pg_database,pg_tablespace,pg_largeobject_metadata,
     pg_event_trigger}'::regclass[]::oid[]
   LOOP
-    CONTINUE WHEN pg_stat_get_xact_blocks_fetched(catalog) = 0;
+    -- From version 16 on, the first row of an empty catalog fetches no block.
+    CONTINUE WHEN pg_stat_get_xact_blocks_fetched(catalog) + pg_stat_get_xact_tuples_inserted(catalog) = 0;
     IF pg_stat_get_xact_tuples_inserted(catalog) + pg_stat_get_xact_tuples_updated(catalog)
       + pg_stat_get_xact_tuples_deleted(catalog) > 0
     THEN

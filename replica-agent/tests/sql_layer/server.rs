@@ -28,6 +28,9 @@ pub struct Server {
 }
 
 pub fn binaries() -> PathBuf {
+    if let Some(chosen) = std::env::var_os("PGBFT_PG_BIN") {
+        return chosen.into();
+    }
     let debian = std::fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
     let newest = debian.map(|v| v.path().join("bin")).filter(|b| b.join("initdb").exists()).max();
     newest.unwrap_or_else(|| output("pg_config", &["--bindir"]).into())

@@ -1,5 +1,8 @@
 -- Definitions that every version takes, and that must compare alike. Each line is a transaction.
 CREATE ROLE keeper; CREATE ROLE visitor; CREATE SCHEMA shop AUTHORIZATION keeper;
+-- The first row of a catalog.
+ALTER ROLE keeper SET work_mem = '6MB';
+GRANT SET ON PARAMETER log_min_messages TO PUBLIC;
 DO $$BEGIN EXECUTE (SELECT format('CREATE TABLE every_type (%s)', string_agg(format('%I %s, %I %2$s[]', 'a' || n, t, 'b' || n), ', ')) FROM unnest('{bool,bytea,"\"char\"",name,int2,int4,int8,text,oid,json,jsonb,jsonpath,xml,point,lseg,path,box,polygon,line,circle,float4,float8,money,macaddr,macaddr8,inet,cidr,char(3),varchar(9),date,time(2),timetz,timestamp(0),timestamptz,interval day to second(1),bit(2),varbit,"numeric(9,2)",uuid,pg_lsn,tsvector,tsquery,int4range,numrange,tstzrange,daterange,int8multirange,regclass,xid8}'::text[]) WITH ORDINALITY types(t, n)); END$$;
 CREATE TABLE documents (json json DEFAULT '{}', json_value text UNIQUE CHECK (json_value <> '"json"'), body jsonb DEFAULT '[]');
 CREATE VIEW texts AS SELECT json_value, json::text, json ->> 'a' AS a FROM documents;
