@@ -163,7 +163,9 @@ pub fn database_in_use(name: &[u8], template: bool, sessions: usize) -> Report {
 
 pub fn outcome_unknown() -> Report {
     Report::error("08007", "it is not known whether the transaction committed")
-        .detail("Too few replicas tell its outcome. It has committed on all correct ones, or on none.")
+        .detail(
+            "Too few replicas tell its outcome. It has committed on all correct ones, or on none.",
+        )
         .hint("Check for its effect once the cluster is back.")
 }
 

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 
 use pgbft_integration_tests::{Cluster, Setup, Shape, fails, newer_postgres, rows, value};
-use tokio_postgres::Client;
+use tokio_postgres::{Client, NoTls};
 
 use crate::{history::workload::Fault, profiles::assert_serializable};
 
@@ -85,6 +85,11 @@ async fn a_cluster_moves_to_a_newer_version_under_load() {
     tokio::join!(load, upgrade);
     cluster.wait_until_serving().await;
     assert_eq!(value(&client, "SELECT '0x10'::int").await, "16");
+    let unset = fails(&client, "SELECT currval('numbers')", "55000").await;
+    assert_eq!(unset.where_(), None);
+    let url = format!("host=127.0.0.1 port={} user=postgres", cluster.proxy().port());
+    let (_, connection) = tokio_postgres::connect(&url, NoTls).await.unwrap();
+    assert_eq!(connection.parameter("search_path"), Some(r#""$user", public"#));
     rows(&client, "ALTER TABLE accounts ADD note text").await;
     cluster.proxy().as_role("owner").rows("REINDEX TABLE accounts").await;
     assert_eq!(

@@ -12,7 +12,7 @@ use crate::{client::Output, errors};
 const SETTINGS_BYTES_MAX: usize = 512 << 10;
 
 /// PostgreSQL tells the client of the first [`REPORTED`]; the proxy itself needs the rest.
-const KNOWN: [&str; 20] = [
+const KNOWN: [&str; 22] = [
     "application_name",
     "client_encoding",
     "DateStyle",
@@ -21,6 +21,8 @@ const KNOWN: [&str; 20] = [
     "integer_datetimes",
     "IntervalStyle",
     "is_superuser",
+    "scram_iterations",
+    "search_path",
     "server_encoding",
     "server_version",
     "session_authorization",
@@ -37,7 +39,9 @@ const KNOWN: [&str; 20] = [
 /// Switches of the proxy's own, which PostgreSQL only keeps.
 pub const ORDERED_READS: &str = "pgbft.ordered_reads";
 pub const VERIFY_ROLLBACK: &str = "pgbft.verify_rollback";
-const REPORTED: usize = 13;
+const REPORTED: usize = 15;
+/// Those that older major versions do not report.
+const REPORTED_SINCE: [(&str, u32); 2] = [("scram_iterations", 16), ("search_path", 18)];
 /// It follows the role, so it is tracked and reported but never set.
 pub const IS_SUPERUSER: &str = "is_superuser";
 
@@ -180,7 +184,13 @@ impl Defaults {
         {
             return;
         }
+        let version = String::from_utf8_lossy(self.get(settings, "server_version"));
+        let major = version.split(|it: char| !it.is_ascii_digit()).next();
+        let major = major.and_then(|digits| digits.parse().ok()).unwrap_or(0);
         for (index, name) in KNOWN.into_iter().enumerate().take(REPORTED) {
+            if REPORTED_SINCE.iter().any(|(late, since)| *late == name && major < *since) {
+                continue;
+            }
             let value = Bytes::copy_from_slice(self.get(settings, name));
             if self.reported[index].replace(value.clone()).as_ref() != Some(&value) {
                 let mut body = BytesMut::new();

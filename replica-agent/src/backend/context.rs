@@ -18,6 +18,10 @@ const OWN_FRAMES: [&str; 12] = [
     "SQL function \"guard_",
 ];
 
+/// The last two are from version 18 on.
+const QUOTING: [&str; 4] =
+    ["SQL statement \"", "SQL expression \"", "PL/pgSQL expression \"", "PL/pgSQL assignment \""];
+
 pub fn without_internals(report: Report) -> Report {
     let Some(context) = report.get(b'W') else { return report };
     let mut kept: Vec<&[u8]> = Vec::new();
@@ -28,9 +32,8 @@ pub fn without_internals(report: Report) -> Report {
             && kept.last().is_some_and(|last| last.ends_with(b"\""))
         {
             // What it was running is quoted just before it, over any number of lines.
-            let quoted = |line: &&[u8]| {
-                line.starts_with(b"SQL statement \"") || line.starts_with(b"SQL expression \"")
-            };
+            let quoted =
+                |line: &&[u8]| QUOTING.iter().any(|start| line.starts_with(start.as_bytes()));
             kept.truncate(kept.iter().rposition(quoted).unwrap_or(kept.len()));
         }
     }
