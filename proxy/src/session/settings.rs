@@ -121,6 +121,7 @@ impl Defaults {
     pub fn query(oldest: Option<u32>) -> String {
         let value = |name| match (name, oldest) {
             ("server_version", Some(major)) => format!("'{major}.0'"),
+            ("scram_iterations", Some(..16)) => "''".into(),
             _ => format!("COALESCE(pg_catalog.current_setting('{name}', true), '')"),
         };
         format!("SELECT {}", KNOWN.map(value).join(", "))
