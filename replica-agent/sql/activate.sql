@@ -21,7 +21,7 @@ GRANT EXECUTE ON FUNCTION
   pg_bft.real_set_config, pg_bft.real_now, pg_bft.real_transaction_timestamp,
   pg_bft.real_statement_timestamp, pg_bft.real_clock_timestamp, pg_bft.real_timeofday,
   pg_bft.real_gen_random_uuid, pg_bft.random_bytes, pg_bft.salt,
-  pg_bft.uuid_v1, pg_bft.permitted, pg_bft.draw,
+  pg_bft.uuid_v1, pg_bft.uuid_v7, pg_bft.permitted, pg_bft.draw,
   pg_bft.current_value, pg_bft.last_sequence, pg_bft.set_value, pg_bft.real_currval,
   pg_bft.real_lastval
 TO PUBLIC;

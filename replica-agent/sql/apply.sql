@@ -118,7 +118,7 @@ DECLARE
   parsed text := format('(SELECT pg_bft.parse_image(image, NULL::%s), count '
     'FROM unnest($1, $2) u(image, count) OFFSET 0) i(r, count)', target::regclass);
   places jsonb := pg_bft.references_of(target::regclass);
-  own_image text := 'pg_catalog.textin(pg_catalog.record_out(t.*))';
+  own_image text := 'pg_catalog.textin(pg_catalog.record_out(%s))';
   by_image bool := has_old
     AND NOT EXISTS (SELECT FROM pg_bft.key_conditions(target::regclass) WHERE is_primary);
   keys record;
@@ -130,7 +130,7 @@ BEGIN
       AND count < 0 AND pg_bft.blank(image, places, 'mark') <> image)
     THEN
       by_image := true;
-      own_image := format('pg_bft.blanked_image(t.*, %L)', places);
+      own_image := format('pg_bft.blanked_image(%%s, %L)', places);
       WITH old AS (DELETE FROM pg_bft.incoming WHERE kind = 'R' AND relation = target AND count < 0
         RETURNING count, pg_bft.blank(image, places, 'all') AS image)
       INSERT INTO pg_bft.incoming SELECT 'R', target, sum(count), image FROM old GROUP BY image;
@@ -148,7 +148,7 @@ BEGIN
           FROM ONLY %1$s t JOIN unnest($1, $2) u(image, count)
             ON u.image OPERATOR(pg_catalog.=) %2$s COLLATE "C"
         ) copies(place, surplus) WHERE surplus OPERATOR(pg_catalog.<=) 0))$sql$,
-      target::regclass, own_image), target, -most, -1);
+      target::regclass, format(own_image, pg_bft.stored_row(target::regclass))), target, -most, -1);
   END IF;
   FOR keys IN SELECT * FROM pg_bft.key_conditions(target::regclass) WHERE NOT truncated LOOP
     PERFORM pg_bft.write_in_chunks(

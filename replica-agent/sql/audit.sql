@@ -7,7 +7,7 @@ LANGUAGE plpgsql SECURITY DEFINER SET standard_conforming_strings = on
 SET constraint_exclusion = off SET enable_indexonlyscan = off SET enable_seqscan = on AS $$
 BEGIN
   RETURN QUERY EXECUTE format('SELECT textin(record_out(ROW(%s))) FROM ONLY %s t', (
-    SELECT string_agg(format(CASE WHEN places IS NULL THEN 't.%1$I'
+    SELECT string_agg(format(CASE WHEN attgenerated = 'v' THEN 'NULL::text' WHEN places IS NULL THEN 't.%1$I'
       ELSE $r$pg_bft.blank(nullif(concat(t.%1$I), ''), %2$L, 'all')$r$ END, attname, places),
       ', ' ORDER BY attnum)
     FROM pg_attribute, pg_bft.references_in(atttypid) places

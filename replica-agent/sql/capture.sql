@@ -88,8 +88,19 @@ END $$;
 CALL pg_bft.once($$CREATE TYPE pg_bft.hidden_trigger AS (
   name name, function oid, type int2, columns int2vector, new_table name)$$);
 
+CREATE OR REPLACE FUNCTION pg_bft.has_virtual(target oid) RETURNS bool LANGUAGE sql STABLE
+RETURN EXISTS (SELECT FROM pg_attribute WHERE attrelid = target AND attgenerated = 'v');
+
+-- SQL for the row `t` as it is stored, and as a trigger sees it: with null for each virtual column.
+CREATE OR REPLACE FUNCTION pg_bft.stored_row(target oid) RETURNS text LANGUAGE sql STABLE
+RETURN CASE WHEN NOT pg_bft.has_virtual(target) THEN 't.*' ELSE (
+  SELECT 'ROW(' || string_agg(CASE attgenerated WHEN 'v' THEN 'NULL::pg_catalog.text'
+    ELSE 't.' || quote_ident(attname) END, ', ' ORDER BY attnum) || ')'
+  FROM pg_attribute WHERE attrelid = target AND attnum > 0 AND NOT attisdropped) END;
+
 -- The triggers that a table should have. Inserts are captured once a statement, which is several
 -- times faster, except in a partition: its statement triggers miss rows routed from its parent.
+-- Nor can a statement trigger read the rows of a table with a virtual column.
 -- The bits of `type`: 1 each row, 2 before, 4 insert, 8 delete, 16 update, 32 truncate.
 CREATE OR REPLACE FUNCTION pg_bft.capture_triggers(target oid) RETURNS SETOF pg_bft.hidden_trigger
 LANGUAGE sql STABLE BEGIN ATOMIC
@@ -99,14 +110,14 @@ LANGUAGE sql STABLE BEGIN ATOMIC
       SELECT FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped
         AND atttypid <> ALL (
           '{bool,int2,int4,int8,numeric,text,varchar,bpchar,uuid,json,jsonb}'::regtype[]::oid[])
-    ) THEN 'pinned' ELSE 'plain' END) v(variant),
+    ) THEN 'pinned' ELSE 'plain' END, c.relispartition OR pg_bft.has_virtual(c.oid)) v(variant, by_row),
     LATERAL (VALUES
       ('pg_bft_rows', 'capture_row_' || variant,
-        CASE WHEN c.relispartition THEN 1 + 4 + 8 + 16 ELSE 1 + 8 + 16 END, NULL),
+        CASE WHEN by_row THEN 1 + 4 + 8 + 16 ELSE 1 + 8 + 16 END, NULL),
       ('pg_bft_inserts', 'capture_inserts_' || variant, 4, 'inserted'),
       ('pg_bft_truncate', 'capture_truncate', 32, NULL)
     ) t(name, function, type, new_table)
-  WHERE c.oid = target AND NOT (c.relispartition AND t.new_table IS NOT NULL);
+  WHERE c.oid = target AND NOT (by_row AND t.new_table IS NOT NULL);
 END;
 
 -- Gives a table exactly the hidden triggers that it should have. It writes the catalog itself,

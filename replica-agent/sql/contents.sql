@@ -70,8 +70,8 @@ BEGIN
   -- superuser. Hide those from it, and undo that by leaving the block with an error.
   DELETE FROM pg_statistic_ext WHERE stxrelid = target;
   UPDATE pg_class SET relhasindex = false WHERE oid = target;
-  RETURN QUERY EXECUTE format('SELECT textin(record_out(t.*)) FROM ONLY %s t WHERE %s', target,
-    CASE WHEN only_own THEN 'pg_bft.is_own(t.xmin)' ELSE 'true' END);
+  RETURN QUERY EXECUTE format('SELECT textin(record_out(%s)) FROM ONLY %s t WHERE %s',
+    pg_bft.stored_row(target), target, CASE WHEN only_own THEN 'pg_bft.is_own(t.xmin)' ELSE 'true' END);
   RAISE SQLSTATE 'PB000';
 EXCEPTION WHEN SQLSTATE 'PB000' THEN
   RETURN;

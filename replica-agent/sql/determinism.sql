@@ -62,3 +62,27 @@ CREATE OR REPLACE FUNCTION pg_catalog.gen_random_uuid() RETURNS uuid
 LANGUAGE sql PARALLEL RESTRICTED
 RETURN CASE WHEN pg_bft.in_mode('') THEN pg_bft.real_gen_random_uuid()
             ELSE pg_bft.uuid_from(pg_bft.random_block()) END;
+
+-- Ordered by time, in steps of 1/4096 ms. Each since the last tick is a step later, so they ascend.
+CREATE OR REPLACE FUNCTION pg_bft.uuid_v7(shift interval) RETURNS uuid
+LANGUAGE plpgsql STRICT SECURITY DEFINER PARALLEL RESTRICTED SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+  noise text := gen_random_uuid();
+  steps int8 := floor(extract(epoch FROM clock_timestamp() + shift) * 4096000)
+    + coalesce(pg_bft.uuids_made() - nullif(pg_bft.state(5), '')::int8, 0);
+  digits text := right(lpad(to_hex(steps), 16, '0'), 15);
+BEGIN
+  RETURN left(digits, 12) || '7' || right(digits, 3) || replace(substr(noise, 20), '-', '');
+END $$;
+
+DO $$ BEGIN
+  IF current_setting('server_version_num')::int4 >= 180000 THEN
+    CALL pg_bft.retire('uuidv4()', 'uuidv7()', 'uuidv7(interval)');
+    CREATE OR REPLACE FUNCTION pg_catalog.uuidv4() RETURNS uuid
+    LANGUAGE sql PARALLEL RESTRICTED RETURN gen_random_uuid();
+    CREATE OR REPLACE FUNCTION pg_catalog.uuidv7() RETURNS uuid
+    LANGUAGE sql PARALLEL RESTRICTED RETURN pg_bft.uuid_v7('0');
+    CREATE OR REPLACE FUNCTION pg_catalog.uuidv7(shift interval) RETURNS uuid
+    LANGUAGE sql PARALLEL RESTRICTED RETURN pg_bft.uuid_v7(shift);
+  END IF;
+END $$;

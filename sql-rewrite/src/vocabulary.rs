@@ -165,7 +165,8 @@ pub fn input(name: &[u8]) -> Option<Input> {
         | b"timeofday"
             => Input::Clock,
         b"random" | b"random_normal" | b"gen_random_uuid" | b"gen_random_bytes" | b"gen_salt"
-        | b"uuid_generate_v1" | b"uuid_generate_v1mc" | b"uuid_generate_v4"
+        | b"uuid_generate_v1" | b"uuid_generate_v1mc" | b"uuid_generate_v4" | b"uuidv4"
+        | b"uuidv7"
             => Input::Seed,
         b"pgp_sym_encrypt" | b"pgp_sym_encrypt_bytea" | b"pgp_pub_encrypt"
         | b"pgp_pub_encrypt_bytea"

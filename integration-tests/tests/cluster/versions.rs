@@ -96,5 +96,36 @@ async fn a_cluster_moves_to_a_newer_version_under_load() {
         cluster.proxy().as_role("clerk").value("SELECT max(balance) FROM accounts").await,
         "100"
     );
+    what_only_the_newer_version_has_is_replicated(&mut cluster).await;
     cluster.assert_identical().await;
+}
+
+/// One replica is away, and so applies row images.
+async fn what_only_the_newer_version_has_is_replicated(cluster: &mut Cluster) {
+    let away = (cluster.coordinator().await + 1) % 4;
+    cluster.kill_agent(away).await;
+    let client = cluster.proxy().as_role("owner").connect().await;
+    cluster.proxy().rows("CREATE SCHEMA newer AUTHORIZATION owner").await;
+    for sql in [
+        "CREATE TABLE newer.ids (n int, ordered uuid DEFAULT uuidv7(), random uuid DEFAULT uuidv4())",
+        "INSERT INTO newer.ids SELECT generate_series(1, 50)",
+        "INSERT INTO newer.ids VALUES (51); INSERT INTO newer.ids VALUES (52, uuidv7())",
+        "INSERT INTO newer.ids VALUES (53, uuidv7(interval '1 day'))",
+        "CREATE TABLE newer.twice (a int, b int GENERATED ALWAYS AS (2 * a) NOT NULL)",
+        "INSERT INTO newer.twice VALUES (1), (1), (2), (3)",
+        "UPDATE newer.twice SET a = 5 WHERE b = 2",
+        "DELETE FROM newer.twice WHERE a = 3; ALTER TABLE newer.twice ADD c int GENERATED ALWAYS AS (-a)",
+        "UPDATE newer.twice SET a = 4 WHERE c = -2",
+    ] {
+        rows(&client, sql).await;
+    }
+    cluster.revive(&[away]).await;
+    let ids = "SELECT array_agg(n ORDER BY ordered) = array_agg(n ORDER BY n), count(DISTINCT random),
+        min(uuid_extract_version(ordered)), max(uuid_extract_version(random)),
+        count(*) FILTER (WHERE uuid_extract_timestamp(ordered) BETWEEN now() - interval '1 h' AND now())
+        FROM newer.ids";
+    cluster.assert_everywhere(ids, &["t|53|7|4|52"]).await;
+    cluster
+        .assert_everywhere("TABLE newer.twice ORDER BY a", &["4|8|-4", "5|10|-5", "5|10|-5"])
+        .await;
 }
