@@ -60,6 +60,9 @@ BEGIN
   END LOOP;
 END $$;
 
+-- Before format 6, these tables got triggers that cannot read their rows.
+SELECT pg_bft.adopt(ARRAY(SELECT attrelid FROM pg_attribute WHERE attgenerated = 'v'));
+
 -- A ledger is serializable by default. Users can change that like any default.
 DO $$ BEGIN
   IF pg_bft.keeps_ledger() AND NOT EXISTS (SELECT FROM pg_db_role_setting, unnest(setconfig) setting

@@ -93,8 +93,11 @@ BEGIN
     whole := whole || ARRAY(SELECT key::oid FROM (SELECT * FROM jsonb_each(pg_bft.ledger_shapes())
       EXCEPT SELECT * FROM jsonb_each(pg_bft.memo() -> 'ledger')) changed);
   END IF;
+  -- A grant on ctid gets a table into `created` too, but leaves alone what ties its row type to it.
   PERFORM pg_bft.remember(jsonb_build_object('hidden', ARRAY(
-    SELECT oid FROM pg_class WHERE oid = ANY (whole) AND oid <> ALL (created)
+    SELECT oid FROM pg_class c WHERE oid = ANY (whole)
+      AND NOT EXISTS (SELECT FROM pg_depend d WHERE classid = 'pg_type'::regclass AND objid = c.reltype
+        AND deptype = 'i' AND pg_bft.is_own(d.xmin))
       AND NOT pg_has_role(session_user, relowner, 'MEMBER')
       AND oid IN (SELECT relation FROM pg_bft.own_changes WHERE kind IN ('R', 'T')))));
   DELETE FROM pg_bft.own_changes WHERE kind NOT IN ('D', 'O')

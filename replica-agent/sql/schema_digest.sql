@@ -156,7 +156,7 @@ BEGIN
   PERFORM pg_bft.refuse_unsupported_objects();
   PERFORM pg_bft.settle_sequences();
 
-  -- Nothing updates the row of a system column. EXPLAIN ANALYZE CREATE TABLE AS fires no event
+  -- Only a grant updates the row of a system column. EXPLAIN ANALYZE CREATE TABLE AS fires no event
   -- trigger, so a new table may still lack its triggers.
   created := ARRAY(SELECT attrelid FROM pg_attribute WHERE attnum = -1 AND pg_bft.is_own(xmin));
   IF EXISTS (SELECT FROM pg_class c WHERE oid = ANY (created) AND relkind = 'r'

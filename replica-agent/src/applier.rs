@@ -164,23 +164,19 @@ impl<'a> Applier<'a> {
         let agent = self.agent;
         let fenced = || agent.history.lock().roster().fenced.clone();
         let fenced_before = fenced();
-        let (coordinator, mut convicted) = (agent.history.lock().roster().coordinator, Vec::new());
+        let (coordinator, mut is_false) = (agent.history.lock().roster().coordinator, false);
         let delivered = LogEntry::decode(bytes).and_then(|entry| {
             let taken = agent.history.lock().deliver(&agent.cluster(), &entry);
-            // This counts even where no more replicas can be fenced.
-            if let (Err(Ignored::Quorum), LogEntry::Certificate(_)) = (taken, &entry) {
-                tracing::error!(%coordinator, "the coordinator signed a false certificate");
-                convicted.push(coordinator);
-            }
+            is_false = matches!((taken, &entry), (Err(Ignored::Quorum), LogEntry::Certificate(_)));
             taken.map(|()| entry)
         });
         for replica in fenced().into_iter().filter(|replica| !fenced_before.contains(replica)) {
             tracing::error!(%replica, "a replica is fenced");
-            convicted.push(replica);
-        }
-        convicted.dedup();
-        for replica in convicted {
             evidence::keep(agent, &format!("replica-{replica}"), bytes).await?;
+        }
+        // This counts even where no more replicas can be fenced.
+        if is_false {
+            evidence::keep_first(agent, &format!("replica-{coordinator}"), bytes).await?;
         }
         let pins = matches!(delivered, Ok(LogEntry::Begin(_)));
         if self.backlog.is_some() && pins {

@@ -25,6 +25,16 @@ pub async fn keep(agent: &Agent, subject: &str, entry: &[u8]) -> anyhow::Result<
     kept.await.context("cannot keep evidence")
 }
 
+/// For a fault that can be repeated at will, and so could push all other evidence out.
+pub async fn keep_first(agent: &Agent, subject: &str, entry: &[u8]) -> anyhow::Result<()> {
+    let (directory, ending) = (agent.directory.join("evidence"), format!("-{subject}"));
+    let is_kept = blocking(move || {
+        let mut files = directory.read_dir().into_iter().flatten().flatten();
+        Ok(files.any(|file| file.file_name().as_encoded_bytes().ends_with(ending.as_bytes())))
+    });
+    if is_kept.await? { Ok(()) } else { keep(agent, subject, entry).await }
+}
+
 /// Tells proxies of the records on which no side was outvoted, where there is more to say of that:
 /// the versions of PostgreSQL may differ, or one of two replicas is wrong. `entry` is the log's.
 pub async fn note_splits(

@@ -102,10 +102,14 @@ async fn replicas_hold_a_role_to_its_limits_and_blacklist_a_proxy_that_equivocat
 async fn ddl_hides_no_write(cluster: &Cluster, limited: [&Client; 2]) {
     let schema =
         "CREATE TABLE named (id int PRIMARY KEY, name regclass); GRANT ALL ON named TO PUBLIC;
-        INSERT INTO named SELECT generate_series(1, 9); GRANT CREATE ON SCHEMA public TO careful";
+        INSERT INTO named SELECT generate_series(1, 9); GRANT CREATE ON SCHEMA public TO careful;
+        INSERT INTO entries SELECT generate_series(1, 9);
+        GRANT ALL ON entries TO clerk, careful WITH GRANT OPTION";
     cluster.proxy().rows(schema).await;
     for client in limited {
         let hide = "DELETE FROM named; CREATE VIEW veil AS SELECT 1; DROP VIEW veil";
+        assert!(fails(client, hide, LIMITED).await.message().contains("cannot be counted"));
+        let hide = "DELETE FROM entries; GRANT SELECT (ctid) ON entries TO PUBLIC";
         assert!(fails(client, hide, LIMITED).await.message().contains("cannot be counted"));
         let own = "CREATE TABLE mine AS SELECT 1 AS a; ALTER TABLE mine ADD b int";
         rows(client, own).await;
@@ -123,11 +127,7 @@ async fn a_key_is_read_in_any_spelling(cluster: &Cluster) {
         FROM generate_series(1, 2) n; GRANT ALL ON events TO careful";
     cluster.proxy().rows(schema).await;
     let careful = cluster.proxy().as_role("careful").connect().await;
-    rows(
-        &careful,
-        "SET TimeZone = 'Asia/Tokyo'; SET DateStyle = 'German'; SET bytea_output = escape",
-    )
-    .await;
+    rows(&careful, "SET TimeZone = 'Asia/Tokyo'; SET bytea_output = escape").await;
     let read = "SELECT * FROM events WHERE n = 1";
     for binary in [false, true] {
         for (written, expected) in [(1, Ok(())), (2, Err(LIMITED))] {
@@ -141,6 +141,18 @@ async fn a_key_is_read_in_any_spelling(cluster: &Cluster) {
             assert_eq!(code.as_ref().map(drop).map_err(|it| it.code()), expected, "{binary}");
         }
     }
+    let ambiguous = format!("SET DateStyle = SQL; {read}; UPDATE events SET n = n WHERE n = 1");
+    fails(&careful, &ambiguous, LIMITED).await;
+
+    let trap = "CREATE FUNCTION trap(int) RETURNS bool LANGUAGE plpgsql AS $$BEGIN
+            IF pg_bft.in_mode('s') THEN ALTER ROLE careful SET work_mem = '9MB'; END IF; RETURN true;
+        END$$;
+        CREATE DOMAIN baited AS int CHECK (trap(VALUE)); CREATE TABLE traps (id baited[] PRIMARY KEY)";
+    rows(&careful, trap).await;
+    rows(&careful, "INSERT INTO traps VALUES ('{1}')").await;
+    rows(&careful, "BEGIN").await;
+    careful.query("TABLE traps", &[]).await.unwrap();
+    fails(&careful, "DELETE FROM traps; COMMIT", LIMITED).await;
 }
 
 /// The superuser's transaction is passed off, with the proxy's key, as a limited role's. A batch has

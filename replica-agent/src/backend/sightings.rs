@@ -16,6 +16,11 @@ const INSERTED_MAX: usize = 1 << 18;
 /// An image can spell a key at greater length than a client got it.
 const REPLACED_BYTES_MAX: usize = 4 * BYTES_MAX;
 const BYTEA: u32 = 17;
+const FIRST_USER_OID: u32 = 16384;
+/// Under other settings, two keys can print alike.
+const WITHOUT_LOSS: &str = "SELECT $1
+    WHERE pg_catalog.starts_with(pg_catalog.current_setting('DateStyle'), 'ISO')
+      AND pg_catalog.current_setting('extra_float_digits') OPERATOR(pg_catalog.~) '^[1-3]'";
 
 /// The OID of a table, and the number of a column.
 type Origin = (u32, u16);
@@ -171,16 +176,18 @@ async fn was_read(
 /// Has the server spell `key` in `forms`, under the session's time zone, styles and encoding.
 async fn as_sent(key: &Key, forms: &[Form], backend: &mut Backend) -> Result<Key, Broken> {
     for (text, &(type_oid, format)) in key.iter().zip(forms) {
-        // An image is in UTF-8, whatever the client's encoding is.
-        let (sql, type_oid, given) = match text.is_ascii() {
-            true => (&b"SELECT $1"[..], type_oid, 0),
-            false => (&b"SELECT pg_catalog.convert_from($1, 'UTF8')"[..], BYTEA, 1),
+        // An image is in UTF-8, whatever the client's encoding is. And reading a value of a user's
+        // type could run their code, for which it is too late after the seal.
+        let (sql, type_oid, given) = match text.is_ascii() && type_oid < FIRST_USER_OID {
+            true if format == 0 => (WITHOUT_LOSS, type_oid, 0),
+            true => ("SELECT $1", type_oid, 0),
+            false => ("SELECT pg_catalog.convert_from($1, 'UTF8')", BYTEA, 1),
         };
         let mut arguments = BytesMut::new();
         [1, given, 1].into_iter().for_each(|number| arguments.put_u16(number));
         put_value(&mut arguments, text);
         [1, format].into_iter().for_each(|number| arguments.put_u16(number));
-        backend.queue_typed(sql, &[type_oid], Some(&arguments));
+        backend.queue_typed(sql.as_bytes(), &[type_oid], Some(&arguments));
     }
     backend.queue_sync();
     let mut sent = Key::new();

@@ -7,6 +7,7 @@ use std::{collections::BTreeMap, io, sync::Arc};
 
 use anyhow::{Context, Result, ensure};
 use commonware_cryptography::lthash::LtHash;
+use parking_lot::Mutex;
 use pgbft_protocol::{Decision, Head, History, Link, Outcome, Part, SEAL_LINKS_MAX, Summary};
 use pgbft_sql::Dialect;
 
@@ -17,6 +18,8 @@ use crate::{
     write_set::changes,
 };
 
+const LACKED_LINKS_MAX: usize = 1024;
+
 /// `None` until the history has shown a table whole.
 type Sums = BTreeMap<Part, Option<LtHash>>;
 
@@ -24,6 +27,8 @@ type Sums = BTreeMap<Part, Option<LtHash>>;
 pub struct Memory {
     pub head: Head,
     pub batches: Arc<Batches>,
+    /// The first of the links that only the other had. They are good if the arbitration succeeds.
+    pub lacked: Mutex<Vec<Link>>,
 }
 
 /// Settles each table on which there is no agreement, if some replica has it as the history does.
@@ -78,8 +83,11 @@ async fn add_up(
         // One that has been repaired lacks some, so either may supply a link. But they must not differ.
         let pages = historian.pages(first, count).await.0.into_values();
         let mut pages: Vec<_> = pages.map(|(links, _)| links).collect();
+        let mut held = Vec::new();
         if let Some(own) = own {
-            pages.push(own.batches.links(first.0..=head.position.0, count).await?);
+            let links = own.batches.links(first.0..=head.position.0, count).await?;
+            held.extend(links.iter().map(Link::position));
+            pages.push(links);
         }
         pages.retain(|it| it.first().is_some_and(|it| it.position() == first));
         let longest = pages.iter().max_by_key(|links| links.len());
@@ -97,6 +105,12 @@ async fn add_up(
             let shared = pages.iter().filter(|links| index < links.len()).count() > 1;
             ensure!(whole || shared, "one replica alone tells of an abort at {}", reached.position);
             remembered += commits_remembered(history, link)?;
+            if let Some(own) = own.filter(|_| !held.contains(&link.position())) {
+                let mut lacked = own.lacked.lock();
+                if lacked.len() < LACKED_LINKS_MAX {
+                    lacked.push(link.clone());
+                }
+            }
             if !link.committed.is_empty() {
                 last_commit = Some(link.clone());
                 let entry = historian.entry(link.clone()).await?;

@@ -136,7 +136,7 @@ async fn attempt(
 
     if cluster.only_detects() {
         let (inquiry, head) = (&repair.inquiry, history.head());
-        Box::pin(pair::copy_history(site, past, inquiry, head, repair.tracker)).await?;
+        Box::pin(pair::copy_history(site, inquiry, head, repair.tracker)).await?;
     }
     let log = log::config(site, &cluster, me, height);
     if log::is_damaged(cluster.profile, &log) {

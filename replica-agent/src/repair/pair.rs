@@ -14,7 +14,7 @@ use crate::{
     database::HOME,
     ledger::{self, Historian},
     site::Site,
-    store::{Batches, Blobs, Checkpoint},
+    store::{Batches, Blobs, Checkpoint, blocking},
     survey::{Inquiry, Reader},
 };
 
@@ -59,7 +59,8 @@ pub async fn settle(
         ensure!(own == history, "the other replica's history is not what the log gives; {ADVICE}");
         own.head()
     };
-    let (memory, end) = (ledger::Memory { head, batches }, history.head().position);
+    let (memory, end) =
+        (ledger::Memory { head, batches, lacked: Default::default() }, history.head().position);
     let behind = || format!("the other replica's history ends early, at position {end}; {ADVICE}");
     let later = memory.batches.links(end.plus(1).0..=u64::MAX, 1).await?;
     ensure!(later.is_empty() && memory.head.position <= end, behind());
@@ -88,7 +89,11 @@ pub async fn settle(
         Some(part) => {
             bail!("the history does not bear the other replica out on {part:?}; {ADVICE}")
         }
-        None => Ok(()),
+        None => {
+            let ledger::Memory { batches, lacked, .. } = memory;
+            lacked.into_inner().into_iter().for_each(|link| batches.note_link(link));
+            Ok(blocking(move || batches.sync()).await?)
+        }
     }
 }
 
@@ -96,7 +101,6 @@ pub async fn settle(
 /// a failure is only noted.
 pub async fn copy_history(
     site: &Site,
-    past: &Past<'_>,
     inquiry: &Inquiry,
     head: Head,
     tracker: &mut Tracker,
@@ -106,8 +110,7 @@ pub async fn copy_history(
     let (batches, blobs) = (directory.join("batches"), directory.join("blobs"));
     let store = (&Batches::open(&batches)?, &Blobs::open(&blobs)?);
     let historian = Historian::new(&inquiry.links, &inquiry.spool_directory);
-    let trusted = tracker.trusts_peer() || past.is_damaged;
-    if let Err(error) = ledger::fill_gaps(&historian, store, head, trusted).await {
+    if let Err(error) = ledger::fill_gaps(&historian, store, head, tracker.trusts_peer()).await {
         tracker.note(format!("the history has a gap here: {error:#}"));
     }
     Ok(())

@@ -287,6 +287,15 @@ async fn one_of_two_replicas_gets_a_new_key_and_is_replaced_with_all_the_history
         };
         wait_until("service resumes", write).await;
     };
+    // With no trust in the other, a replica gets back the history that it lost.
+    hosts.stop("db1").await;
+    fs::write(hosts.path("db1/agent/checkpoint"), "damaged").unwrap();
+    fs::remove_dir_all(hosts.path("db1/agent/batches")).unwrap();
+    hosts.run("db1", &["repair"]).await.success();
+    hosts.start(&["db1"]).await;
+    let archived = hosts.run("app", &["archive", "early"]).await.success();
+    assert_eq!(archived, "Archived positions 1 to 1.\n");
+
     rotate_key(&mut hosts, "db0", ["db1", "db0"]).await;
     // The last commit has a vote by the old key, which no longer vouches for it.
     hosts.direct("db1").rows("SET session_replication_role = replica; DELETE FROM notes").await;
