@@ -80,14 +80,13 @@ pub async fn hand_over(agent: &Agent, old: &Cluster) {
     let knows = |profiles: &Profiles, id: ReplicaId| {
         id == agent.me || profiles.of(old, id).is_some_and(|it| it.cluster.revision > old.revision)
     };
-    let count =
-        |counts: &dyn Fn(ReplicaId) -> bool| old.replica_ids().filter(|id| counts(*id)).count();
     let enough = profiles.wait_for(|it| are_enough(old, &rekeyed, |id| knows(it, id)));
     let patience = if rekeyed.contains(&agent.me) { REKEYED_WAIT_MAX } else { Duration::MAX };
     if timeout(patience, enough).await.is_err() {
         return;
     }
-    let quorum = profiles.wait_for(|it| count(&|id| knows(it, id)) >= old.quorum());
+    let quorum = profiles
+        .wait_for(|it| old.replica_ids().filter(|id| knows(it, *id)).count() >= old.quorum());
     let _ = timeout(GRACE_AFTER_ENOUGH, quorum).await;
     let all =
         profiles.wait_for(|it| old.replica_ids().all(|id| knows(it, id) || !agent.peers.is_up(id)));

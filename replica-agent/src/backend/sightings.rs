@@ -4,7 +4,10 @@
 use std::collections::{HashMap, HashSet};
 
 use bytes::{BufMut, Bytes, BytesMut};
-use pgbft_frames::{Fields, Frame, Malformed, put_value, reply::Column};
+use pgbft_frames::{
+    Fields, Frame, Malformed, put_value,
+    reply::{Column, FIRST_USER_OID},
+};
 use pgbft_protocol::{Digest, image};
 
 use super::{Backend, Broken};
@@ -16,7 +19,6 @@ const INSERTED_MAX: usize = 1 << 18;
 /// An image can spell a key at greater length than a client got it.
 const REPLACED_BYTES_MAX: usize = 4 * BYTES_MAX;
 const BYTEA: u32 = 17;
-const FIRST_USER_OID: u32 = 16384;
 /// Under other settings, two keys can print alike.
 const WITHOUT_LOSS: &str = "SELECT $1
     WHERE pg_catalog.starts_with(pg_catalog.current_setting('DateStyle'), 'ISO')

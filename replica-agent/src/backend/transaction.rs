@@ -354,25 +354,14 @@ impl Transaction {
         })
     }
 
-    /// The key as the one parameter, and results in binary.
-    fn key_argument(&self) -> BytesMut {
-        let mut arguments = BytesMut::from(&[0, 1, 0, 1, 0, 1][..]);
-        put_value(&mut arguments, &self.database.key);
-        arguments.put_slice(&[0, 1, 0, 1]);
-        arguments
-    }
-
     async fn breach(&mut self, write_set: Spool) -> Result<Option<Report>, Broken> {
-        let (arguments, has_ddl) = (self.key_argument(), changes_schema(&write_set)?);
+        let (key, has_ddl) = (&self.database.key, changes_schema(&write_set)?);
         if let Some(breach) = limits::check_rows(&self.limit, write_set).await? {
             return Ok(Some(breach));
         }
         if has_ddl && limits::covers_rows(&self.limit) {
             let mut hidden = None;
-            self.backend.finish().await?;
-            self.backend
-                .queue_own(b"SELECT * FROM pg_bft.hidden_writes($1) LIMIT 1", Some(&arguments));
-            self.backend.queue_sync();
+            ask(&mut self.backend, key, "SELECT * FROM pg_bft.hidden_writes($1) LIMIT 1").await?;
             let note = |mut row: Vec<Bytes>| {
                 hidden = row.pop();
                 Ok(())
@@ -382,19 +371,15 @@ impl Transaction {
                 return Ok(Some(limits::hidden_write(&table)));
             }
         }
-        let Some(sightings) = &mut self.sightings else { return Ok(None) };
-        self.backend.finish().await?;
-        self.backend.queue_own(b"SELECT * FROM pg_bft.replaced_rows($1)", Some(&arguments));
-        self.backend.queue_sync();
+        let Some(sightings) = &self.sightings else { return Ok(None) };
+        ask(&mut self.backend, key, "SELECT * FROM pg_bft.replaced_rows($1)").await?;
         Ok(sightings.find_blind(&mut self.backend).await?.map(|table| limits::blind_write(&table)))
     }
 
     /// Stops keeping lines once there are more than a transaction may have.
     async fn read_large_write_set(&mut self) -> Result<Spool, Broken> {
-        let arguments = self.key_argument();
-        self.backend.finish().await?;
-        self.backend.queue_own(b"SELECT * FROM pg_bft.sealed_images($1)", Some(&arguments));
-        self.backend.queue_sync();
+        let key = &self.database.key;
+        ask(&mut self.backend, key, "SELECT * FROM pg_bft.sealed_images($1)").await?;
         let mut netting = Netting::new(self.database.spool_directory.clone(), RUN_BYTES);
         self.backend.drain(|row| netting.add(&row)).await?;
         let bytes_max = self.database.transaction_bytes_max();
@@ -402,8 +387,7 @@ impl Transaction {
             return Ok(lines);
         }
 
-        self.backend.queue_own(b"SELECT * FROM pg_bft.sealed_changes($1)", Some(&arguments));
-        self.backend.queue_sync();
+        ask(&mut self.backend, key, "SELECT * FROM pg_bft.sealed_changes($1)").await?;
         let mut spool = SpoolWriter::new(self.database.spool_directory.clone());
         let keep = |row: Vec<Bytes>| match spool.bytes() <= bytes_max {
             true => row.iter().try_for_each(|lines| spool.write(lines)),
@@ -476,6 +460,17 @@ impl Transaction {
         }
         Ok(())
     }
+}
+
+/// Leaves `backend` owed only the rows of `sql`, in binary. `key` is its one parameter.
+async fn ask(backend: &mut Backend, key: &[u8], sql: &str) -> Result<(), Broken> {
+    let mut arguments = BytesMut::from(&[0, 1, 0, 1, 0, 1][..]);
+    put_value(&mut arguments, key);
+    arguments.put_slice(&[0, 1, 0, 1]);
+    backend.finish().await?;
+    backend.queue_own(sql.as_bytes(), Some(&arguments));
+    backend.queue_sync();
+    Ok(())
 }
 
 fn queue_begin(backend: &mut Backend, context: &Context, snapshot: Option<&str>, access: &str) {

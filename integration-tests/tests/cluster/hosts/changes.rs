@@ -64,6 +64,12 @@ async fn draft(hosts: &Hosts, edit: impl FnOnce(String) -> String) -> String {
     next
 }
 
+async fn draft_new_key(hosts: &Hosts, host: &str) -> String {
+    let old_key = String::from(pgbft::read_key(&hosts.path(host).join("key")).unwrap().public());
+    let line = hosts.run(host, &["cluster", "new-key"]).await.success();
+    draft(hosts, |file| file.replace(&format!("public_key = \"{old_key}\"\n"), &line)).await
+}
+
 async fn consent(hosts: &Hosts, host: &str) -> String {
     let next = fs::read(hosts.path("next.toml")).unwrap();
     run(hosts.command(host, &["cluster", "consent", "-"]), &next).await.success()
@@ -92,10 +98,7 @@ async fn members_change_under_load_and_only_with_a_quorums_consent() {
     load.goes_on().await;
 
     // The coordinator gets a new key, and keeps its data.
-    let old_key = pgbft::read_key(&hosts.path("db0/key")).unwrap().public();
-    let line = hosts.run("db0", &["cluster", "new-key"]).await.success();
-    let old_line = format!("public_key = \"{}\"\n", String::from(old_key));
-    draft(&hosts, |file| file.replace(&old_line, &line)).await;
+    draft_new_key(&hosts, "db0").await;
     enact(&hosts, ["db1", "db4", "db0"]).await;
     wait_until("the old key is gone", async || !hosts.path("db0/key.next").exists()).await;
     hosts.wait_until_ready(&["db0"]).await;
@@ -206,10 +209,7 @@ async fn a_replica_that_missed_a_change_of_keys_or_lost_its_data_comes_back() {
     app.rows("CREATE TABLE notes (id int); INSERT INTO notes VALUES (1)").await;
     hosts.stop("db3").await;
     app.rows("INSERT INTO notes VALUES (2)").await;
-    let old_key = String::from(pgbft::read_key(&hosts.path("db1/key")).unwrap().public());
-    let line = hosts.run("db1", &["cluster", "new-key"]).await.success();
-    let file =
-        draft(&hosts, |file| file.replace(&format!("public_key = \"{old_key}\"\n"), &line)).await;
+    let file = draft_new_key(&hosts, "db1").await;
     // An operator who installs the next file too early harms nothing.
     hosts.stop("db2").await;
     hosts.install("db2", &file);
@@ -239,9 +239,7 @@ async fn a_replica_that_missed_a_change_of_keys_or_lost_its_data_comes_back() {
 
 /// Puts in force a file in which `host` has a new key.
 async fn rotate_key(hosts: &mut Hosts, host: &str, [first, second]: [&str; 2]) {
-    let old_key = String::from(pgbft::read_key(&hosts.path(host).join("key")).unwrap().public());
-    let line = hosts.run(host, &["cluster", "new-key"]).await.success();
-    draft(hosts, |file| file.replace(&format!("public_key = \"{old_key}\"\n"), &line)).await;
+    draft_new_key(hosts, host).await;
     assert!(consent(hosts, first).await.contains("1 of the 2 consents"));
     assert!(consent(hosts, second).await.contains("is in force"));
     let switched = async || !hosts.path(host).join("key.next").exists();
