@@ -79,6 +79,9 @@ BEGIN
   ) fields(kind, relation, count, image)
   GROUP BY kind, relation, image HAVING sum(count) <> 0;
   DELETE FROM pg_bft.offered;
+  IF EXISTS (SELECT FROM pg_bft.incoming WHERE kind = 'D') THEN
+    PERFORM pg_bft.accept_former_digests();
+  END IF;
   IF EXISTS (SELECT FROM pg_bft.incoming WHERE kind <> 'R') THEN
     DELETE FROM pg_bft.incoming;
     RETURN false;

@@ -13,11 +13,25 @@ BEGIN
     PERFORM pg_bft.unsupported('subscriptions', 'Send the changes through the proxy.');
   ELSIF TG_TAG ~ '^(ALTER |DROP |CREATE VIEW)' THEN
     PERFORM pg_bft.check_shapes();
+    IF TG_TAG IN ('ALTER TABLE', 'ALTER TYPE') THEN
+      PERFORM pg_bft.note_missing_values();
+    END IF;
     IF pg_bft.keeps_ledger() AND NOT pg_bft.memo() ? 'ledger' THEN
       PERFORM pg_bft.remember(jsonb_build_object('ledger', pg_bft.ledger_shapes()));
     END IF;
   END IF;
 END $$;
+
+-- Triggers fire in the order of their names, and those of a constraint end in their OID. With all ten
+-- digits, that is the order in which they were made, wherever a server's OIDs pass a power of ten.
+CREATE OR REPLACE FUNCTION pg_bft.pad_trigger_names() RETURNS void LANGUAGE sql BEGIN ATOMIC
+  WITH padded AS (
+    UPDATE pg_trigger SET tgname = rtrim(tgname, '0123456789') || lpad(oid::text, 10, '0')
+    WHERE tgconstraint <> 0 AND tgisinternal AND tgname ~ '_[0-9]{1,9}$' RETURNING tgrelid)
+  -- This makes every backend reload the table's triggers.
+  UPDATE pg_class SET relhastriggers = true WHERE oid IN (TABLE padded);
+END;
+SELECT pg_bft.pad_trigger_names();
 
 CREATE OR REPLACE FUNCTION pg_bft.after_ddl() RETURNS event_trigger
 LANGUAGE plpgsql SECURITY DEFINER
@@ -59,6 +73,9 @@ BEGIN
   IF lasting THEN
     GET DIAGNOSTICS context = PG_CONTEXT;
     PERFORM pg_bft.leave_trail(context);
+  END IF;
+  IF pg_stat_get_xact_tuples_inserted('pg_trigger'::regclass) > 0 THEN
+    PERFORM pg_bft.pad_trigger_names();
   END IF;
   PERFORM pg_bft.adopt(ARRAY(
     WITH RECURSIVE family(member) AS (

@@ -87,7 +87,7 @@ DECLARE
   source record;
 BEGIN
   FOR source IN
-    SELECT catalog, format(o.columns, 'pg_bft.gist') AS columns, common,
+    SELECT catalog, pg_bft.as_counted(format(o.columns, 'pg_bft.gist'), pg_bft.format()) AS columns, common,
       regexp_replace(condition, 'pg_bft[.]is_own\([^)]*\)|[$]1', 'true', 'g') AS condition
     FROM pg_bft.catalogs JOIN pg_bft.outlines o USING (catalog) JOIN pg_class ON oid = catalog
     WHERE NOT relisshared

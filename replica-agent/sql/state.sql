@@ -16,7 +16,7 @@
 
 CREATE SCHEMA IF NOT EXISTS pg_bft;
 
-CREATE OR REPLACE FUNCTION pg_bft.format() RETURNS int4 LANGUAGE sql IMMUTABLE RETURN 6;
+CREATE OR REPLACE FUNCTION pg_bft.format() RETURNS int4 LANGUAGE sql IMMUTABLE RETURN 7;
 
 -- For the kinds of object that have neither OR REPLACE nor IF NOT EXISTS.
 CREATE OR REPLACE PROCEDURE pg_bft.once(definition text) LANGUAGE plpgsql AS $$

@@ -8,7 +8,7 @@ pub const VACUUM: &str =
     "VACUUM pg_bft.changes, pg_bft.marks, pg_bft.incoming, pg_bft.offered, pg_bft.fed, pg_bft.used";
 
 /// What `pg_bft.format()` returns once the scripts have run. Raise it when a release changes them.
-pub const FORMAT: i32 = 6;
+pub const FORMAT: i32 = 7;
 
 /// Each script uses only what earlier ones define, apart from calls in PL/pgSQL bodies. All can run
 /// over the layer of any earlier format, which is how a database is upgraded.
@@ -21,8 +21,10 @@ const SCRIPTS: &[(&str, &str)] = &[
     ("temporary", include_str!("../sql/temporary.sql")),
     ("ddl", include_str!("../sql/ddl.sql")),
     ("contents", include_str!("../sql/contents.sql")),
+    ("catalogs", include_str!("../sql/catalogs.sql")),
     ("schema_digest", include_str!("../sql/schema_digest.sql")),
     ("outline", include_str!("../sql/outline.sql")),
+    ("access", include_str!("../sql/access.sql")),
     ("seal", include_str!("../sql/seal.sql")),
     ("sequences", include_str!("../sql/sequences.sql")),
     ("currval", include_str!("../sql/currval.sql")),
@@ -34,6 +36,7 @@ const SCRIPTS: &[(&str, &str)] = &[
     ("turns", include_str!("../sql/turns.sql")),
     ("references", include_str!("../sql/references.sql")),
     ("apply", include_str!("../sql/apply.sql")),
+    ("former_digest", include_str!("../sql/former_digest.sql")),
     ("converge", include_str!("../sql/converge.sql")),
     ("trail", include_str!("../sql/trail.sql")),
     ("mentions", include_str!("../sql/mentions.sql")),

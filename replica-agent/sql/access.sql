@@ -1,0 +1,1 @@
+-- What keeps the agent's own access to its server.
