@@ -53,6 +53,8 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 #[doc(hidden)]
 pub use files::{read_cluster, read_key};
+#[doc(hidden)]
+pub use pgbft_peer_limits::Meter;
 
 const EXAMPLES: &str = "\
 Examples:

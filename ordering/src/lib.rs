@@ -106,5 +106,10 @@ fn join(thread: &Thread) {
     }
 }
 
+#[cfg(test)]
+#[global_allocator]
+static ALLOCATOR: pgbft_peer_limits::Meter = pgbft_peer_limits::Meter;
+
 pub mod omnipaxos;
+mod runtime;
 pub mod simplex;

@@ -6,6 +6,8 @@
 
 mod driver;
 mod file;
+#[cfg(test)]
+mod restart_tests;
 mod state;
 mod wire;
 
@@ -21,7 +23,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use commonware_runtime::{Runner as _, Spawner, Supervisor, tokio as runtime};
+use commonware_runtime::{Supervisor, tokio::Context};
 use parking_lot::Mutex;
 use tokio::{
     sync::{Notify, mpsc},
@@ -30,7 +32,7 @@ use tokio::{
 
 use self::{driver::Driver, file::StateFile};
 use crate::{
-    Config, ENTRY_BYTES_MAX, Error, Height, Log, Running, Stats,
+    Config, ENTRY_BYTES_MAX, Error, Height, Log, Running, Stats, runtime,
     simplex::{
         members::Members,
         network::{self, Dropped},
@@ -52,13 +54,10 @@ pub fn start_named(config: Config, hosts: &[Option<&str>]) -> Result<Running, Er
     let (sender, deliveries) = mpsc::channel(DELIVERIES_MAX);
     let shared = Arc::new(Shared::default());
     let driver = Driver::new(&config, members.clone(), shared.clone(), file, state)?;
-    let settings = runtime::Config::new()
-        .with_worker_threads(1)
-        .with_read_write_timeout(network::SILENCE_MAX)
-        .with_storage_directory(directory.join("runtime"));
+    let directory = directory.clone();
     // The consumer learns of a failure when its channel closes, and must then find the cause.
     let (own, failed, open) = (shared.clone(), shared.clone(), sender.clone());
-    let serve = async move |context: runtime::Context| {
+    let serve = async move |context: Context| {
         let listen = port.local_addr()?;
         drop(port);
         let links = network::start(context.child("network"), &members, listen, &own.dropped);
@@ -69,11 +68,7 @@ pub fn start_named(config: Config, hosts: &[Option<&str>]) -> Result<Running, Er
         }
     };
     let run = move || {
-        let outcome = runtime::Runner::new(settings).start(|it| it.child("log").spawn(serve));
-        if let Err(error) = outcome.map_err(io::Error::other).flatten() {
-            tracing::error!(%error, "the ordered log stopped");
-            let _ = failed.failure.set(error.to_string());
-        }
+        runtime::run(&directory, &failed.failure, serve);
         drop(open);
     };
     let thread = thread::Builder::new()

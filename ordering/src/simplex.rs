@@ -18,11 +18,14 @@ mod holdback;
 mod hooks;
 mod host;
 mod journal;
+mod listener;
 pub(crate) mod members;
 pub(crate) mod network;
 mod pace;
 mod peers;
 mod pool;
+#[cfg(test)]
+mod restart_tests;
 mod store;
 mod tape;
 mod wire;
@@ -38,7 +41,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use commonware_runtime::{Runner as _, Spawner, Supervisor, tokio as runtime};
+use commonware_runtime::{Spawner, Supervisor, tokio::Context};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc};
 
@@ -46,7 +49,7 @@ use self::{
     consensus::Root, driver::Driver, hooks::Hooks, host::Host, members::Members, network::Dropped,
     pace::Pace, peers::Peers, pool::Pool, store::Store,
 };
-use crate::{Config, Delivery, Error, Height, Log, Running, Stats};
+use crate::{Config, Delivery, Error, Height, Log, Running, Stats, runtime};
 
 const DELIVERIES_MAX: usize = 32;
 
@@ -113,22 +116,13 @@ struct Engine {
 
 impl Engine {
     fn run(self) {
-        // `gate` relies on there being one worker.
-        let config = runtime::Config::new()
-            .with_worker_threads(1)
-            .with_read_write_timeout(network::SILENCE_MAX)
-            .with_storage_directory(self.config.directory.join("runtime"));
-        let runner = runtime::Runner::new(config);
+        let directory = self.config.directory.clone();
         // The consumer learns of a failure when its channel closes, and must then find the cause.
         let (shared, _open) = (self.shared.clone(), self.sender.clone());
-        let outcome = runner.start(|context| context.child("log").spawn(|task| self.serve(task)));
-        if let Err(error) = outcome.map_err(io::Error::other).flatten() {
-            tracing::error!(%error, "the ordered log stopped");
-            let _ = shared.failure.set(error.to_string());
-        }
+        runtime::run(&directory, &shared.failure, |context| self.serve(context));
     }
 
-    async fn serve(self, context: runtime::Context) -> io::Result<()> {
+    async fn serve(self, context: Context) -> io::Result<()> {
         let Self { config, members, shared, store, root, port, sender } = self;
         let listen = port.local_addr()?;
         drop(port);

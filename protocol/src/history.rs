@@ -50,7 +50,7 @@ impl LogEntry {
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self, Ignored> {
-        match borsh::from_slice::<(u8, Self)>(bytes) {
+        match crate::ENTRY_ALLOWANCE.decode::<(u8, Self)>(bytes) {
             Ok((FORMAT_VERSION, entry)) => Ok(entry),
             _ => Err(Ignored::Malformed),
         }

@@ -15,5 +15,5 @@ pub fn print(label: &str, value: &impl BorshSerialize) -> String {
 pub fn parse<T: BorshDeserialize>(label: &str, text: &[u8]) -> Option<T> {
     let digits = text.trim_ascii().strip_prefix(label.as_bytes())?.strip_prefix(b":")?;
     let digits: Vec<u8> = digits.iter().copied().filter(|it| !it.is_ascii_whitespace()).collect();
-    borsh::from_slice(&STANDARD.decode(digits).ok()?).ok()
+    crate::REPLICA_ALLOWANCE.decode(&STANDARD.decode(digits).ok()?).ok()
 }

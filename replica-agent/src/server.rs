@@ -9,7 +9,7 @@ use pgbft_protocol::{
     PublicKey, Question, RECORD_BYTES_MAX, Readmission, Record, ReplicaId, Reply, Request,
     Response, Signed, Statement, Ticket, TransactionId,
 };
-use pgbft_transport::{Receiver, Sender};
+use pgbft_transport::{Handshakes, Receiver, Sender};
 use tokio::{
     net::TcpListener,
     sync::{Notify, Semaphore, mpsc},
@@ -31,7 +31,6 @@ use crate::{
 };
 
 const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(400);
-const HANDSHAKES_MAX: usize = 256;
 const LINKS_PER_KEY_MAX: usize = 64;
 /// Two for each client that a proxy admits.
 const CALLS_PER_LINK_MAX: usize = 8192;
@@ -40,19 +39,17 @@ const COMMANDS_QUEUED_MAX: usize = 8;
 const LINK_BYTES_MAX: usize = 3 * RECORD_BYTES_MAX;
 
 pub async fn serve(agent: &Arc<Agent>, listener: &TcpListener) {
-    let handshakes = Arc::new(Semaphore::new(HANDSHAKES_MAX));
+    let handshakes = Handshakes::default();
     let links = Arc::new(Mutex::new(HashMap::<PublicKey, Arc<Semaphore>>::new()));
     for number in 0.. {
-        let Ok((stream, _)) = listener.accept().await else {
+        let Ok((stream, from)) = listener.accept().await else {
             tokio::time::sleep(HEARTBEAT_INTERVAL).await;
             continue;
         };
-        let Ok(handshake) = handshakes.clone().try_acquire_owned() else { continue };
+        let slot = handshakes.admit(from.ip());
         let (this, links) = (agent.clone(), links.clone());
         agent.spawn(async move {
-            let accepted = this.endpoint.accept(stream).await;
-            drop(handshake);
-            let (key, sender, receiver) = accepted.ok()?;
+            let (key, sender, receiver) = slot.hold(this.endpoint.accept(stream)).await?.ok()?;
             let new = || Arc::new(Semaphore::new(LINKS_PER_KEY_MAX));
             let _link =
                 links.lock().entry(key).or_insert_with(new).clone().try_acquire_owned().ok()?;

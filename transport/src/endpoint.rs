@@ -2,7 +2,10 @@
 
 use std::{sync::Arc, time::Duration};
 
-use pgbft_protocol::{Address, Cluster, PublicKey, ReplicaId, SecretKey};
+use pgbft_peer_limits::Allowance;
+use pgbft_protocol::{
+    Address, Cluster, PROXY_ALLOWANCE, PublicKey, REPLICA_ALLOWANCE, ReplicaId, SecretKey,
+};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
@@ -82,13 +85,13 @@ impl Endpoint {
             let mut stream = connector.connect(address.socket().ip().into(), stream).await?;
             self.0.identity.peer(stream.get_ref().1)?;
             stream.read_u8().await?;
-            Ok(link(stream.into(), &self.0.dropped))
+            Ok(link(stream.into(), REPLICA_ALLOWANCE, &self.0.dropped))
         })
         .await
     }
 
     /// Opens a link with the holder of any key in the cluster file, or fails within five seconds.
-    /// Call it from a task of its own, so that a silent peer delays no other.
+    /// Call it from a task of its own, in a [`Slot`](crate::Slot), so that a silent peer delays no other.
     pub async fn accept(&self, stream: TcpStream) -> Result<(PublicKey, Sender, Receiver), Error> {
         self.open(async {
             stream.set_nodelay(true)?;
@@ -97,7 +100,9 @@ impl Endpoint {
             let key = self.0.identity.peer(stream.get_ref().1)?;
             stream.write_u8(WELCOME).await?;
             stream.flush().await?;
-            let (sender, receiver) = link(stream.into(), &self.0.dropped);
+            let is_replica = self.cluster().replica_with_key(key).is_some();
+            let allowance = if is_replica { REPLICA_ALLOWANCE } else { PROXY_ALLOWANCE };
+            let (sender, receiver) = link(stream.into(), allowance, &self.0.dropped);
             Ok((key, sender, receiver))
         })
         .await
@@ -116,10 +121,11 @@ impl Endpoint {
     }
 }
 
-fn link(stream: Stream, dropped: &Dropped) -> (Sender, Receiver) {
+fn link(stream: Stream, allowance: Allowance, dropped: &Dropped) -> (Sender, Receiver) {
     let (reader, writer) = tokio::io::split(stream);
     let closed = CancellationToken::new();
-    (Sender::spawn(writer, closed.clone()), Receiver::new(reader, closed, dropped.clone()))
+    let sender = Sender::spawn(writer, closed.clone());
+    (sender, Receiver::new(reader, allowance, closed, dropped.clone()))
 }
 
 #[cfg(test)]

@@ -6,7 +6,8 @@
 //! then sends one byte, because a TLS 1.3 client is otherwise not told that it was accepted.
 //!
 //! After that, a message is a big-endian `u32` length and that many bytes of borsh. TLS refuses
-//! anything forged, replayed or reordered. The first error ends the link.
+//! anything forged, replayed or reordered, and a [`Receiver`] what would take too much memory. The
+//! first error ends the link.
 
 mod endpoint;
 mod error;
@@ -19,6 +20,7 @@ mod tls;
 pub use endpoint::Endpoint;
 pub use error::Error;
 pub use links::{Call, Links};
+pub use pgbft_peer_limits::{Handshakes, Slot};
 pub use profiles::Profiles;
 pub use receiver::Receiver;
 pub use sender::Sender;

@@ -9,6 +9,7 @@ use std::{
     time::Duration,
 };
 
+use borsh::BorshDeserialize;
 use parking_lot::Mutex;
 use pgbft_protocol::{
     Cluster, Position, Profile, PublicKey, ReplicaId, Reply, Request, Response, TransactionId, View,
@@ -32,6 +33,8 @@ const SILENT_DIALS_MAX: u32 = 24;
 const UNREAD_BYTES_MAX: u32 = 8 << 20;
 
 const DIFFERENCE_BYTES_MAX: usize = 400;
+/// How a [`Response::Reply`] starts, before its id.
+const REPLY_TAG: u8 = 1;
 
 type Letter = (ReplicaId, Reply, Option<OwnedSemaphorePermit>);
 
@@ -187,21 +190,31 @@ impl Shared {
         let room = Arc::new(Semaphore::new(UNREAD_BYTES_MAX as usize));
         let mut told = None;
         loop {
-            match timeout(SILENCE_MAX, receiver.recv()).await.map_err(|_| Error::TimedOut)?? {
+            let response = timeout(SILENCE_MAX, receiver.recv_if(|bytes| self.wants(bytes)));
+            let Some(response) = response.await.map_err(|_| Error::TimedOut)?? else { continue };
+            match response {
                 Response::View(view) => self.see(replica, view),
                 Response::Profile(profile) => self.note(replica, key, profile, &mut told),
                 Response::Reply(id, reply) => {
-                    let bytes = borsh::object_length(&reply).unwrap_or(0).saturating_add(256);
+                    let bytes = receiver.last_message_bytes().saturating_add(256);
                     let bytes = bytes.min(UNREAD_BYTES_MAX as usize) as u32;
                     let permit = timeout(SILENCE_MAX, room.clone().acquire_many_owned(bytes));
                     let permit = permit.await.map_err(|_| Error::TimedOut)?.ok();
-                    if id.instance == self.instance
-                        && let Some(mailbox) = self.mailboxes.lock().get(&id.serial)
-                    {
+                    if let Some(mailbox) = self.mailboxes.lock().get(&id.serial) {
                         let _ = mailbox.letters.send((replica, reply, permit));
                     }
                 }
             }
+        }
+    }
+
+    /// Whether an encoded response is anything but a reply that no call waits for.
+    fn wants(&self, mut response: &[u8]) -> bool {
+        match <(u8, TransactionId)>::deserialize(&mut response) {
+            Ok((REPLY_TAG, id)) => {
+                id.instance == self.instance && self.mailboxes.lock().contains_key(&id.serial)
+            }
+            _ => true,
         }
     }
 

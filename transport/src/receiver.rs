@@ -2,6 +2,7 @@
 
 use borsh::BorshDeserialize;
 use bytes::{Buf, BytesMut};
+use pgbft_peer_limits::Allowance;
 use tokio::io::{AsyncReadExt, ReadHalf};
 use tokio_util::sync::CancellationToken;
 
@@ -14,6 +15,8 @@ const READ_BYTES: usize = 16 << 10;
 pub struct Receiver {
     stream: ReadHalf<Stream>,
     buffer: BytesMut,
+    allowance: Allowance,
+    last_bytes: usize,
     closed: CancellationToken,
     dropped: Dropped,
 }
@@ -21,15 +24,41 @@ pub struct Receiver {
 impl Receiver {
     pub(crate) fn new(
         stream: ReadHalf<Stream>,
+        allowance: Allowance,
         closed: CancellationToken,
         dropped: Dropped,
     ) -> Self {
-        Self { stream, buffer: BytesMut::new(), closed, dropped }
+        Self { stream, buffer: BytesMut::new(), allowance, last_bytes: 0, closed, dropped }
     }
 
     /// The next message. Cancelling the call loses nothing. Any error ends the link.
     pub async fn recv<T: BorshDeserialize>(&mut self) -> Result<T, Error> {
         let result = self.fill().await.and_then(|end| self.take(end));
+        self.close_on_error(result)
+    }
+
+    /// Like [`recv`](Self::recv), but a message whose encoding is not `wanted` is never decoded.
+    pub(crate) async fn recv_if<T: BorshDeserialize>(
+        &mut self,
+        wanted: impl FnOnce(&[u8]) -> bool,
+    ) -> Result<Option<T>, Error> {
+        let result = self.fill().await.and_then(|end| {
+            if wanted(&self.buffer[LENGTH_BYTES..end]) {
+                return self.take(end).map(Some);
+            }
+            self.discard(end);
+            Ok(None)
+        });
+        self.close_on_error(result)
+    }
+
+    /// What the last message takes in memory, and at least its length. A queue of messages should
+    /// be bounded by this.
+    pub fn last_message_bytes(&self) -> usize {
+        self.last_bytes
+    }
+
+    fn close_on_error<T>(&self, result: Result<T, Error>) -> Result<T, Error> {
         if let Err(error) = &result {
             self.dropped.note(error);
             self.closed.cancel();
@@ -61,12 +90,18 @@ impl Receiver {
     }
 
     fn take<T: BorshDeserialize>(&mut self, end: usize) -> Result<T, Error> {
-        let message = borsh::from_slice(&self.buffer[LENGTH_BYTES..end]);
+        let decoded = self.allowance.decode_and_weigh(&self.buffer[LENGTH_BYTES..end]);
+        self.discard(end);
+        let (message, bytes) = decoded.map_err(Error::Undecodable)?;
+        self.last_bytes = bytes.max(end - LENGTH_BYTES);
+        Ok(message)
+    }
+
+    fn discard(&mut self, end: usize) {
         self.buffer.advance(end);
         if end > BUFFER_BYTES_KEPT {
             self.buffer = BytesMut::from(&self.buffer[..]);
         }
-        message.map_err(Error::Undecodable)
     }
 }
 

@@ -1,5 +1,8 @@
 //! `pgbft`, except that an agent behind a test's relay takes the cluster file beside its key.
 
+#[path = "../../../cli/src/main.rs"]
+mod released;
+
 use std::{
     env,
     os::unix::process::CommandExt,
@@ -18,5 +21,5 @@ fn main() -> ExitCode {
             return ExitCode::FAILURE;
         }
     }
-    pgbft::main()
+    released::main()
 }

@@ -2,6 +2,7 @@
 //! no correct replica fenced.
 
 mod coordinator;
+mod exhaustion;
 mod follower;
 mod proxy;
 

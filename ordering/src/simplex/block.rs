@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
+use pgbft_peer_limits::Allowance;
 
 use crate::ENTRY_BYTES_MAX;
 
@@ -13,6 +14,9 @@ pub type Hash = [u8; 32];
 /// The most that a block's entries may weigh.
 pub const BLOCK_WEIGHT_MAX: usize = 1024 * 1024;
 const BLOCK_BYTES_MAX: usize = BLOCK_WEIGHT_MAX + 128;
+/// For a block or a message. An entry weighs more than it adds in memory, so the fullest valid one
+/// takes far less.
+pub const ALLOWANCE: Allowance = Allowance::flat(4 * BLOCK_WEIGHT_MAX);
 const VERSION: u8 = 1;
 
 /// What an entry counts against every limit: its bytes, and a share for keeping track of it.
@@ -59,7 +63,7 @@ impl Block {
             return None;
         }
         let (version, header, entries): (u8, Header, Vec<Bytes>) =
-            borsh::from_slice(&encoded).ok()?;
+            ALLOWANCE.decode(&encoded).ok()?;
         let valid = version == VERSION
             && entries.iter().all(|entry| entry.len() <= ENTRY_BYTES_MAX)
             && entries.iter().map(|entry| weight(entry)).sum::<usize>() <= BLOCK_WEIGHT_MAX;

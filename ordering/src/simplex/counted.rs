@@ -1,4 +1,5 @@
-//! Counts the handshakes and frames that a connection refuses, which commonware only logs.
+//! Counts the handshakes and frames that a connection refuses, which commonware only logs, and
+//! shares out the slots for handshakes.
 
 use std::sync::Arc;
 
@@ -6,11 +7,12 @@ use commonware_cryptography::{
     ChaCha20Poly1305,
     ed25519::{PrivateKey, PublicKey},
 };
-use commonware_runtime::{Clock, IoBufs, Sink, Stream};
-use commonware_stream::{Receiver, SakeCups, Upgrader, cups, sake};
+use commonware_runtime::{Clock, Error, IoBufs, Sink, Stream};
+use commonware_stream::{Receiver, SakeCups, Upgrader, cups, sake, utils::codec};
+use pgbft_peer_limits::Handshakes;
 use rand::CryptoRng;
 
-use super::network::Dropped;
+use super::{listener, network::Dropped};
 
 type Inner = SakeCups<PrivateKey, ChaCha20Poly1305>;
 
@@ -19,15 +21,16 @@ pub struct Counted {
     inner: Inner,
     members: Arc<[PublicKey]>,
     dropped: Dropped,
+    handshakes: Handshakes,
 }
 
 impl Counted {
     pub fn new(inner: Inner, members: Vec<PublicKey>, dropped: Dropped) -> Self {
-        Self { inner, members: members.into(), dropped }
+        Self { inner, members: members.into(), dropped, handshakes: Handshakes::default() }
     }
 
     fn note(&self, error: &sake::Error) {
-        use commonware_stream::utils::codec::Error::{InvalidVarint, RecvTooLarge};
+        use codec::Error::{InvalidVarint, RecvTooLarge};
         let honest = match error {
             // A member is turned away while its last connection lingers.
             sake::Error::PeerRejected(key) => self.members.iter().any(|m| m.as_ref() == &key[..]),
@@ -81,8 +84,11 @@ impl Upgrader for Counted {
         B: FnOnce(PublicKey) -> F + Send,
         F: Future<Output = bool> + Send,
     {
+        let slot = self.handshakes.admit(listener::address_of(&stream));
         let listen = self.inner.clone().listen(context, namespace, bytes_max, admit, stream, sink);
-        let (peer, sender, receiver) = listen.await.inspect_err(|error| self.note(error))?;
+        let displaced = || sake::Error::Frame(codec::Error::RecvFailed(Error::Closed));
+        let outcome = slot.hold(listen).await.ok_or_else(displaced)?;
+        let (peer, sender, receiver) = outcome.inspect_err(|error| self.note(error))?;
         Ok((peer, sender, Frames(receiver, self.dropped)))
     }
 }

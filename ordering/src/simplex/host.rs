@@ -1,5 +1,5 @@
-//! The runtime as consensus sees it: commonware's own, with the journal for storage, and with a
-//! clock that runs only while there is work.
+//! Commonware's runtime with parts replaced. Consensus gets the journal for storage, and a clock
+//! that runs only while there is work. The network gets another `listener`.
 
 use std::{
     convert::Infallible,
@@ -23,9 +23,9 @@ use tokio::sync::watch;
 
 use super::journal::Journal;
 
-pub struct Host {
-    context: Context,
-    journal: Arc<Mutex<Journal>>,
+pub struct Host<J = Arc<Mutex<Journal>>> {
+    pub context: Context,
+    journal: J,
     /// `None` for real time.
     clock: Option<watch::Receiver<SystemTime>>,
 }
@@ -40,7 +40,13 @@ impl Host {
     }
 }
 
-impl Supervisor for Host {
+impl Host<()> {
+    pub fn for_network(context: Context) -> Self {
+        Self { context, journal: (), clock: None }
+    }
+}
+
+impl<J: Clone + Send + Sync + 'static> Supervisor for Host<J> {
     fn name(&self) -> Name {
         self.context.name()
     }
@@ -56,7 +62,7 @@ impl Supervisor for Host {
     }
 }
 
-impl Spawner for Host {
+impl<J: Clone + Send + Sync + 'static> Spawner for Host<J> {
     // Every task stays on the one worker thread: see `gate`.
     fn shared(self, _blocking: bool) -> Self {
         self
@@ -85,7 +91,7 @@ impl Spawner for Host {
     }
 }
 
-impl Metrics for Host {
+impl<J: Clone + Send + Sync + 'static> Metrics for Host<J> {
     fn register<N: Into<String>, H: Into<String>, M: Metric>(
         &self,
         name: N,
@@ -100,16 +106,16 @@ impl Metrics for Host {
     }
 }
 
-impl Clock for Host {
+impl<J: Clone + Send + Sync + 'static> Clock for Host<J> {
     fn current(&self) -> SystemTime {
         self.clock.as_ref().map_or_else(SystemTime::now, |clock| *clock.borrow())
     }
 
-    fn sleep(&self, duration: Duration) -> impl Future<Output = ()> + Send + 'static + use<> {
+    fn sleep(&self, duration: Duration) -> impl Future<Output = ()> + Send + 'static + use<J> {
         self.sleep_until(self.current() + duration)
     }
 
-    fn sleep_until(&self, end: SystemTime) -> impl Future<Output = ()> + Send + 'static + use<> {
+    fn sleep_until(&self, end: SystemTime) -> impl Future<Output = ()> + Send + 'static + use<J> {
         let Some(mut clock) = self.clock.clone() else {
             return Either::Left(self.context.sleep_until(end));
         };
@@ -121,7 +127,7 @@ impl Clock for Host {
     }
 }
 
-impl governor::clock::Clock for Host {
+impl<J: Clone + Send + Sync + 'static> governor::clock::Clock for Host<J> {
     type Instant = SystemTime;
 
     fn now(&self) -> SystemTime {
@@ -129,9 +135,9 @@ impl governor::clock::Clock for Host {
     }
 }
 
-impl governor::clock::ReasonablyRealtime for Host {}
+impl<J: Clone + Send + Sync + 'static> governor::clock::ReasonablyRealtime for Host<J> {}
 
-impl TryRng for Host {
+impl<J> TryRng for Host<J> {
     type Error = Infallible;
 
     fn try_next_u32(&mut self) -> Result<u32, Infallible> {
@@ -148,7 +154,7 @@ impl TryRng for Host {
     }
 }
 
-impl TryCryptoRng for Host {}
+impl<J> TryCryptoRng for Host<J> {}
 
 /// Consensus uses one partition, so its name is ignored.
 impl Storage for Host {

@@ -23,9 +23,9 @@ use commonware_stream::{
 };
 use commonware_utils::{NZU32, NZUsize, ordered::Map};
 
-use super::{counted::Counted, members::Members, wire::MESSAGE_BYTES_MAX};
+use super::{counted::Counted, host::Host, members::Members, wire::MESSAGE_BYTES_MAX};
 
-pub type Sender = lookup::Sender<PublicKey, Context>;
+pub type Sender = lookup::Sender<PublicKey, Host<()>>;
 pub type Receiver = lookup::Receiver<PublicKey>;
 pub type Channel = (Sender, Receiver);
 
@@ -87,9 +87,12 @@ pub fn start(context: Context, members: &Members, listen: SocketAddr, dropped: &
         peer_connection_cooldown: Duration::from_millis(150),
         dial_frequency: Duration::from_millis(10),
         dial_timeout: Duration::from_secs(3),
-        max_concurrent_handshakes: NZU32!(256),
-        allowed_handshake_rate_per_ip: Quota::per_second(NZU32!(256)),
-        allowed_handshake_rate_per_subnet: Quota::per_second(NZU32!(1024)),
+        // At this limit commonware would turn newcomers away. `Counted` keeps far below it.
+        max_concurrent_handshakes: NZU32!(4096),
+        // This only spares the thread, which consensus shares. Members may have one address.
+        allowed_handshake_rate_per_ip: Quota::per_second(NZU32!(1024)),
+        // Even what an address is refused counts here, so one could shut out its whole subnet.
+        allowed_handshake_rate_per_subnet: Quota::per_second(NZU32!(100_000_000)),
         tracked_peer_sets: NZUsize!(1),
         block_duration: Duration::from_secs(30),
         ..lookup::Config::local(
@@ -101,7 +104,7 @@ pub fn start(context: Context, members: &Members, listen: SocketAddr, dropped: &
             NZUsize!(128),
         )
     };
-    let (mut network, mut oracle) = Network::new(context, config);
+    let (mut network, mut oracle) = Network::new(Host::for_network(context), config);
     let addresses = members.addresses.iter().cloned();
     // Of each pair only one dials. Two that dial each other can turn each other away for seconds.
     let mut dialed: Vec<_> = members.keys.iter().cloned().zip(addresses).collect();

@@ -34,7 +34,26 @@ impl Message {
     }
 
     pub fn decode(bytes: &[u8]) -> Option<Self> {
-        let (version, message): (u8, Self) = borsh::from_slice(bytes).ok()?;
+        let (version, message): (u8, Self) = block::ALLOWANCE.decode(bytes).ok()?;
         (version == VERSION).then_some(message)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_fullest_messages_decode_and_a_flood_of_empty_entries_does_not() {
+        let decodes = |message: Message| Message::decode(&message.encode()).is_some();
+        let submit = |entry: &'static [u8], count| Message::Submit {
+            height: 0,
+            entries: vec![Bytes::from_static(entry); count],
+        };
+        assert!(decodes(submit(b"x", BLOCK_WEIGHT_MAX / block::weight(b"x"))));
+        let empty = block::Block::genesis([0; 32]).encoded.clone();
+        let blocks = vec![empty.clone(); MESSAGE_BYTES_MAX / empty.len()];
+        assert!(decodes(Message::Fetched { from: 1, blocks, finalization: None }));
+        assert!(!decodes(submit(b"", BLOCK_WEIGHT_MAX / 4)));
     }
 }

@@ -4,6 +4,7 @@
 mod cluster;
 mod cost;
 mod directory;
+mod failure;
 mod leader;
 mod network;
 mod order;

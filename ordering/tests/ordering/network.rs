@@ -1,8 +1,13 @@
 //! Who and what is not listened to.
 
-use std::{io::Write, net::TcpStream};
+use std::{
+    io::{ErrorKind, Write},
+    net::{SocketAddr, TcpStream},
+};
 
 use pgbft_ordering::{Config, simplex};
+use pgbft_peer_limits::HANDSHAKES_MAX;
+use tokio::net::TcpSocket;
 
 use crate::cluster::{Cluster, free_address, public_key, secret_key, until};
 
@@ -36,4 +41,43 @@ async fn an_outsider_is_dropped_and_counted() {
     cluster.order(0, "from inside").await;
     assert_eq!(cluster.entries(3), ["from inside"]);
     assert!(outsider.deliveries.try_recv().is_err());
+}
+
+/// Each holds a slot for a handshake, until its listener closes it.
+async fn silent_connections(from: [u8; 4], to: SocketAddr, count: usize) -> Vec<TcpStream> {
+    let mut all = Vec::new();
+    for _ in 0..count {
+        let socket = TcpSocket::new_v4().unwrap();
+        socket.bind((from, 0).into()).unwrap();
+        all.push(socket.connect(to).await.unwrap().into_std().unwrap());
+    }
+    all
+}
+
+fn is_open(stream: &TcpStream) -> bool {
+    stream.peek(&mut [0]).is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
+}
+
+#[tokio::test]
+async fn silent_connections_keep_no_member_out_and_displace_no_other_address() {
+    let mut cluster = Cluster::stopped(2);
+    let [dialer, listener] = cluster.leaders()[..] else { unreachable!() };
+    let address = cluster.members[listener].address;
+    cluster.start(listener);
+    until("it listens", || {
+        let probe = TcpStream::connect(address).and_then(|mut it| it.write_all(&[0xff; 9]));
+        probe.is_ok() && cluster.log(listener).stats().dropped_messages > 0
+    })
+    .await;
+
+    let bystander = silent_connections([127, 0, 0, 2], address, 1).await;
+    // Members dial from this address too.
+    let flood = silent_connections([127, 0, 0, 1], address, HANDSHAKES_MAX + 8).await;
+    until("the oldest is displaced", || !is_open(&flood[0])).await;
+    assert!(is_open(&bystander[0]) && is_open(&flood[HANDSHAKES_MAX]));
+
+    cluster.start(dialer);
+    until("the member has displaced another", || !is_open(&flood[9])).await;
+    assert!(is_open(&flood[HANDSHAKES_MAX]), "they only timed out");
+    cluster.order(dialer, "needs both").await;
 }

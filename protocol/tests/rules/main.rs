@@ -2,6 +2,7 @@
 #![cfg(test)]
 
 mod certificates;
+mod decoding;
 mod evidence;
 mod faults;
 mod fixture;

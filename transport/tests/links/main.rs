@@ -1,6 +1,8 @@
 //! Links over real sockets, with a relay in between where bytes must be tampered with.
 #![cfg(test)]
 
+mod memory;
+
 use std::{net::SocketAddr, sync::Arc};
 
 use pgbft_protocol::{Cluster, ClusterId, Proxy, Replica, ReplicaId, SecretKey};
