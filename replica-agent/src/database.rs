@@ -79,6 +79,7 @@ impl Database {
             pool.admin(HOME, Purpose::Admin).await.context("cannot connect to PostgreSQL")?;
         let (spool_directory, transaction_bytes_max) =
             (config.directory.as_path().into(), config.cluster.transaction_bytes_max.into());
+        likeness::check_behaviour(site, &key).await?;
         Ok((
             Arc::new(Self {
                 pool,

@@ -40,6 +40,7 @@ mod reads;
 pub mod repair;
 mod replay;
 mod responder;
+mod self_test;
 mod server;
 mod site;
 mod spares;

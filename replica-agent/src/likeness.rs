@@ -6,7 +6,13 @@ use anyhow::{bail, ensure};
 use pgbft_protocol::{Cluster, MAJOR_VERSION, Profile, ReplicaId};
 use pgbft_transport::Profiles;
 
-use crate::{POSTGRES_SETTINGS, agent::Agent, site::Superuser};
+use crate::{
+    POSTGRES_SETTINGS,
+    agent::Agent,
+    database::HOME,
+    self_test,
+    site::{Site, Superuser},
+};
 
 /// Of [`POSTGRES_SETTINGS`], those that cost only speed or discretion.
 const OPTIONAL: [&str; 4] =
@@ -46,6 +52,28 @@ pub async fn check_settings(server: &Superuser) -> anyhow::Result<()> {
         wrong.join(" ")
     );
     Ok(())
+}
+
+/// Fails if the layer does not work on this server. A database in which it does shows that the server
+/// is supported, whatever users have done to another, and the template is the quickest to try.
+pub async fn check_behaviour(site: &Site, key: &[u8; 32]) -> anyhow::Result<()> {
+    if let Ok(template) = site.connect("template1").await
+        && self_test::run(&template, key).await.is_ok()
+    {
+        return Ok(());
+    }
+    loop {
+        let home = site.wait_for_server(&[HOME]).await;
+        let Err(error) = self_test::run(&home, key).await else { return Ok(()) };
+        // A server that has stopped meanwhile is tried again when it is back.
+        if let Ok(version) = home.texts("SHOW server_version").await {
+            bail!(
+                "PostgreSQL {} fails pgbft's self-test: {error:#}; if this release is new, upgrade \
+                 pgbft or go back to the one before, and otherwise run \"pgbft repair\"",
+                version.concat()
+            );
+        }
+    }
 }
 
 pub async fn traits(server: &Superuser) -> anyhow::Result<Traits> {

@@ -127,7 +127,7 @@ async fn images_for_a_catalog_or_a_schema_change_are_refused() {
 async fn an_index_function_finds_unqualified_names_and_applying_does_not() {
     let pair = Pair::new(
         "CREATE FUNCTION fold(text) RETURNS text IMMUTABLE RETURN lower($1);
-        CREATE FUNCTION norm(text) RETURNS text IMMUTABLE LANGUAGE sql AS 'SELECT fold($1)';
+        CREATE FUNCTION norm(text) RETURNS text IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN fold($1); END';
         CREATE TABLE t (name text); CREATE INDEX ON t (norm(name));
         CREATE FUNCTION generate_series(int4, int8) RETURNS SETOF int8 LANGUAGE sql AS 'VALUES (1), (2), (3)'",
     )

@@ -33,10 +33,9 @@ async fn a_database_of_an_earlier_format_is_upgraded_and_keeps_its_data() {
     }
 }
 
-async fn upgrade_from(format: i32) {
-    let fresh = Replica::new("SELECT").await;
-    let database = fresh.server.create_database("template0").await;
-    let admin = fresh.server.connect(&database, "postgres").await;
+async fn of_format(server: &'static Server, format: i32) -> Replica {
+    let database = server.create_database("template0").await;
+    let admin = server.connect(&database, "postgres").await;
     let archive = format!("{}/tests/sql_layer/format_{format}.sql.gz", env!("CARGO_MANIFEST_DIR"));
     let script =
         std::process::Command::new("gzip").args(["-dc", &archive]).output().unwrap().stdout;
@@ -49,10 +48,16 @@ async fn upgrade_from(format: i32) {
             String::from_utf8(script).unwrap()
         ))
         .await;
+    let app = server.connect(&database, "app").await;
+    Replica { server, database, app, admin }
+}
+
+async fn upgrade_from(format: i32) {
+    let fresh = Replica::new("SELECT").await;
+    let Replica { app, admin, .. } = of_format(fresh.server, format).await;
     let schema =
         "CREATE TABLE t (a serial, b int GENERATED ALWAYS AS IDENTITY, c date DEFAULT now())";
     let insert = "INSERT INTO t DEFAULT VALUES";
-    let app = fresh.server.connect(&database, "app").await;
     app.write(schema).await;
     app.write(insert).await;
     app.open(Mode::Speculate).await;
@@ -70,6 +75,52 @@ async fn upgrade_from(format: i32) {
     assert_eq!(app.write(insert).await.0, "R\tpublic.t\t1\t(2,2,2023-11-14)\n");
     admin.apply(&stored, "").await.unwrap();
     assert_eq!(admin.rows("SELECT a, c FROM t ORDER BY a").await, "1|2000-01-01 2|2023-11-14");
+}
+
+/// Format 6 certifies nothing on a server that numbers its columns, so this takes the numbers out.
+const AS_BEFORE_15_20: &str = "UPDATE pg_attribute
+    SET attoptions = (SELECT array_agg(o) FROM unnest(attoptions) o WHERE o !~ '^pg_attver=')
+    WHERE attoptions IS NOT NULL AND pg_bft.is_own(xmin)";
+
+#[tokio::test]
+async fn a_schema_change_that_format_6_certified_is_applied_after_the_upgrade() {
+    let (first, second) = Server::both().await;
+    let (old, new) = tokio::join!(of_format(first, 6), of_format(second, 6));
+    let (old, new) = (old.admin, new.admin);
+    install(&new.client, &KEY).await.unwrap();
+    let replay = async |sql: &str| {
+        new.open(Mode::Replay).await;
+        new.run(sql).await;
+        new.seal().await.unwrap()
+    };
+    let create = "CREATE TABLE t (a int PRIMARY KEY, b text, c int CHECK (c > 0)) WITH (fillfactor = 50);
+        CREATE VIEW v AS TABLE t; CREATE FUNCTION f() RETURNS int RETURN 1; INSERT INTO t VALUES (1)";
+    let (certified, _) = old.write(&format!("{create}; {AS_BEFORE_15_20}")).await;
+    assert_eq!(replay(create).await, certified);
+    new.commit("").await;
+
+    let rewritten = "ALTER TABLE t ALTER b SET STATISTICS 5;
+        UPDATE pg_attribute SET attlen = attlen WHERE attrelid = 't'::regclass AND attnum > 0";
+    for (sql, here, wrong) in [
+        ("ALTER TABLE t ADD d int DEFAULT 7", None, "ALTER TABLE t ADD d int DEFAULT 8"),
+        ("ALTER TABLE t ALTER d SET NOT NULL", None, "ALTER TABLE t ALTER a SET STATISTICS 9"),
+        ("GRANT SELECT ON t TO app", None, "GRANT INSERT ON t TO app"),
+        (
+            "ALTER TABLE t ALTER b SET STATISTICS 5",
+            Some(rewritten),
+            "ALTER TABLE t ALTER b SET STATISTICS 6",
+        ),
+        ("ALTER TABLE t DROP d; UPDATE t SET b = 'x'", None, "ALTER TABLE t ALTER d DROP NOT NULL"),
+    ] {
+        let (certified, _) = old.write(&format!("{sql}; {AS_BEFORE_15_20}")).await;
+        replay(wrong).await;
+        assert!(!new.converge(&certified, 1000).await.unwrap(), "{wrong}");
+        new.run("ROLLBACK").await;
+        assert_ne!(replay(here.unwrap_or(sql)).await, certified, "{sql}");
+        assert!(new.converge(&certified, 1000).await.unwrap(), "{sql}");
+        new.commit("").await;
+    }
+    assert_eq!(new.rows("TABLE t").await, "1|x|");
 }
 
 #[tokio::test]

@@ -8,11 +8,15 @@ mod install;
 mod netting;
 #[path = "../../src/backend/raw_rows.rs"]
 mod raw_rows;
+#[path = "../../src/self_test.rs"]
+mod self_test;
 
 mod apply;
 mod converge;
+mod counted;
 mod determinism;
 mod guards;
+mod history;
 mod images;
 mod installing;
 mod reads;
@@ -21,5 +25,6 @@ mod schema;
 mod sequences;
 mod server;
 mod session;
+mod starting;
 mod temporary;
 mod turns;
