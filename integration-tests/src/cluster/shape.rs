@@ -51,6 +51,26 @@ pub fn newer_postgres() -> PathBuf {
 }
 
 impl Cluster {
+    /// Starts a stopped cluster, whose replicas take turns at `programs`. `None` is the usual ones.
+    pub async fn resume_on(&mut self, programs: &[Option<PathBuf>]) {
+        let usual = crate::database::POSTGRES.bin();
+        let text = |bin: &Option<PathBuf>| bin.as_deref().unwrap_or(usual).display().to_string();
+        self.arguments.retain(|argument| !argument.starts_with("--pg-bin="));
+        self.arguments
+            .push(format!("--pg-bin={}", Vec::from_iter(programs.iter().map(text)).join(",")));
+        self.resume().await;
+    }
+
+    /// Takes all data from a replica, whose processes it kills.
+    pub async fn wipe(&self, replica: usize) {
+        let processes = self.agent(replica).and(self.server(replica));
+        processes.signal(nix::sys::signal::Signal::SIGKILL);
+        processes.wait_until_dead().await;
+        for directory in ["agent", "postgres"] {
+            std::fs::remove_dir_all(self.replica_directory(replica).join(directory)).unwrap();
+        }
+    }
+
     pub fn size(&self) -> usize {
         self.replicas
     }

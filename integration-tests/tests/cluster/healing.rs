@@ -2,7 +2,6 @@
 
 use std::fs;
 
-use nix::sys::signal::Signal;
 use pgbft_integration_tests::{Cluster, Setup, rows, run, wait_until};
 
 const LIBRARY: &str = include_str!("../../clients/dump/schema.sql");
@@ -127,12 +126,7 @@ async fn an_audit_names_what_differs_and_a_repair_mends_it() {
     assert!(overwritten(&cluster, 2).contains("left by the intruder"));
     assert_eq!(cluster.assert_identical().await, before);
 
-    let wiped = cluster.agent(3).and(cluster.server(3));
-    wiped.signal(Signal::SIGKILL);
-    wiped.wait_until_dead().await;
-    for directory in ["agent", "postgres"] {
-        fs::remove_dir_all(cluster.replica_directory(3).join(directory)).unwrap();
-    }
+    cluster.wipe(3).await;
     assert_eq!(cluster.audit().await["replicas"][3]["result"], "unknown");
     cluster.repair(3).await;
     assert_eq!(cluster.assert_identical().await, before);

@@ -5,7 +5,7 @@ use std::{env, path::Path, process::Command};
 use pgbft_integration_tests::{Cluster, run};
 
 #[tokio::test]
-async fn the_demonstration_outvotes_and_names_the_edited_replica() {
+async fn the_demonstration_outvotes_and_names_the_edited_replica_on_every_major() {
     let readme = include_str!("../../../README.md");
     let section = readme.split_once("## Make a replica lie").unwrap().1;
     let mut script = section.split("```").nth(1).unwrap().strip_prefix("sh").unwrap().to_owned();
@@ -19,7 +19,7 @@ async fn the_demonstration_outvotes_and_names_the_edited_replica() {
         script = script.replace(default, ours);
     }
 
-    let cluster = Cluster::start().await;
+    let mut cluster = Cluster::start().await;
     // A reader's pause between two lines lets the replica apply the first.
     let (first, rest) = script.trim().split_once('\n').unwrap();
     shell(&cluster, first).await;
@@ -30,6 +30,10 @@ async fn the_demonstration_outvotes_and_names_the_edited_replica() {
     assert!(lines.iter().any(|words| words.starts_with(&["0", "suspect"])), "{output}");
     assert_eq!(cluster.coordinator().await, 1);
     assert_eq!(cluster.direct(0).value("SELECT balance FROM accounts").await, "1000000");
+
+    assert!(cluster.pgbft("audit", &[]).await.stdout.contains("1000000"));
+    cluster.repair(0).await;
+    cluster.assert_everywhere("SELECT balance FROM accounts", &["100"]).await;
 }
 
 async fn shell(cluster: &Cluster, script: &str) -> String {

@@ -1,4 +1,6 @@
-//! Replicas on different major versions of PostgreSQL.
+//! Replicas on different versions of PostgreSQL.
+
+mod releases;
 
 use std::cell::Cell;
 

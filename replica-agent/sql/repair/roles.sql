@@ -1,5 +1,6 @@
 -- Gives the server the wanted roles and memberships, so that databases can be restored. It writes
--- the catalogs itself, since no command makes a role such as pg_bft_apply.
+-- the catalogs itself, since no command makes a role such as pg_bft_apply. New roles get their OIDs
+-- in the order of pgbft.role_order.
 DO $$
 DECLARE
   role jsonb;
@@ -7,7 +8,8 @@ BEGIN
   FOR role IN
     SELECT line -> 'is' FROM jsonb_array_elements(current_setting('pgbft.wanted')::jsonb) line
     WHERE line ->> 'kind' = 'role'
-      AND NOT EXISTS (SELECT FROM pg_authid a WHERE to_jsonb(a) - 'oid' = line -> 'is')
+      AND NOT EXISTS (SELECT FROM pg_authid a WHERE to_jsonb(a) @> (line -> 'is'))
+    ORDER BY array_position(current_setting('pgbft.role_order', true)::text[], line ->> 'name')
   LOOP
     -- One statement, since the role may be this session's own, whose rights go with its row.
     WITH old AS (DELETE FROM pg_authid WHERE rolname = role ->> 'rolname' RETURNING oid)

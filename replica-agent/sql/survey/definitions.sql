@@ -1,6 +1,6 @@
 -- The definitions that pg_dump leaves out, as statements or comments. Those that `vary` can differ
--- between correct replicas, or mean nothing to users, but count in later schema changes' digests.
-WITH relations AS (
+-- between correct replicas, or mean nothing to users, but show in later digests or results.
+WITH RECURSIVE relations AS (
   SELECT * FROM pg_class WHERE oid >= 16384 AND relpersistence <> 't'
     AND relnamespace::regnamespace::text !~ '^pg_'
 ), enums AS (
@@ -10,6 +10,10 @@ WITH relations AS (
   SELECT a.*, relkind, format('WHERE attrelid = %L::regclass AND attnum = %s',
     attrelid::regclass, attnum) AS which
   FROM pg_attribute a JOIN relations r ON r.oid = attrelid WHERE attnum > 0 AND NOT attisdropped
+), foreign_keys(id, root) AS (
+  SELECT oid, conrelid::regclass || ' ' || conname FROM pg_constraint
+  WHERE contype = 'f' AND conparentid = 0 AND conrelid IN (SELECT oid FROM relations)
+  UNION ALL SELECT oid, root FROM foreign_keys JOIN pg_constraint ON conparentid = id
 )
 SELECT CASE WHEN vary THEN '/* varies */ ' ELSE '' END || statement COLLATE "C" FROM (
   SELECT false, '-- pgbft''s own functions: ' || encode(sha256(convert_to(
@@ -51,10 +55,24 @@ SELECT CASE WHEN vary THEN '/* varies */ ' ELSE '' END || statement COLLATE "C" 
   FROM columns JOIN pg_type t ON t.oid = atttypid
   WHERE relkind IN ('r', 'p', 'c') AND attndims <> (typcategory = 'A' AND typtype = 'b')::int4
   UNION ALL
-  SELECT true, format('UPDATE pg_attribute SET atthasmissing = true, '
-    'attmissingval = array_in(%L, atttypid, atttypmod) %s', attmissingval, which)
-  FROM columns JOIN pg_type t ON t.oid = atttypid
-  WHERE atthasmissing AND (t.oid < 16384 OR typtype = 'e')
+  SELECT true, format('UPDATE pg_type SET typndims = %s WHERE oid = %L::regtype', typndims, oid::regtype)
+  FROM pg_type WHERE oid >= 16384 AND typndims > 1 AND typnamespace::regnamespace::text !~ '^pg_'
+  UNION ALL
+  SELECT true, format('UPDATE pg_sequence SET seqtypid = %s WHERE seqrelid = %L::regclass',
+    seqtypid, seqrelid::regclass)
+  FROM pg_sequence JOIN pg_depend ON (classid, objid, deptype) = ('pg_class'::regclass, seqrelid, 'i')
+    JOIN columns ON (attrelid, attnum) = (refobjid, refobjsubid)
+  WHERE seqtypid <> atttypid
+  UNION ALL
+  -- A foreign key's copies for partitions are numbered as they are made, and errors name them.
+  SELECT true, format($sql$UPDATE pg_constraint SET conname = 'pgbft ' || oid WHERE contype = 'f' AND conparentid <> 0;
+    WITH RECURSIVE keys(id, root) AS (
+      SELECT oid, conrelid::regclass || ' ' || conname FROM pg_constraint WHERE contype = 'f' AND conparentid = 0
+      UNION ALL SELECT oid, root FROM keys JOIN pg_constraint ON conparentid = id)
+    UPDATE pg_constraint SET conname = %L::jsonb ->> concat_ws(' ', root, conrelid::regclass, confrelid::regclass)
+    FROM keys WHERE id = oid AND conparentid <> 0$sql$,
+    jsonb_object_agg(concat_ws(' ', root, conrelid::regclass, confrelid::regclass), conname))
+  FROM foreign_keys JOIN pg_constraint ON oid = id WHERE conparentid <> 0 HAVING count(*) > 0
   UNION ALL
   SELECT true, format('UPDATE pg_attribute SET attname = %L %s', c.attname, which)
   FROM columns c JOIN pg_index ON indexrelid = c.attrelid
@@ -80,4 +98,27 @@ SELECT CASE WHEN vary THEN '/* varies */ ' ELSE '' END || statement COLLATE "C" 
     FROM pg_namespace
   ) objects(catalog, field, acl, name, type, schema)
   WHERE acl IS NOT NULL AND schema::regnamespace::text !~ '^pg_'
+
+  -- See survey/creation.rs. Each object but a role is named by how pg_dump's statement for it begins.
+  UNION ALL
+  SELECT true, format('-- made: %s %s %s', kind, row_number() OVER (PARTITION BY kind ORDER BY oid), key)
+  FROM (
+    SELECT 'role', oid, rolname::text FROM pg_authid WHERE oid >= 16384
+    UNION ALL
+    SELECT 'relation', oid, format(CASE relkind WHEN 'v' THEN 'CREATE VIEW %s '
+      WHEN 'm' THEN 'CREATE MATERIALIZED VIEW %s ' WHEN 'S' THEN E'CREATE SEQUENCE %s\n'
+      ELSE 'CREATE TABLE %s ' END, oid::regclass)
+    FROM relations WHERE relkind IN ('r', 'p', 'v', 'm', 'S')
+    UNION ALL
+    SELECT 'index', r.oid, CASE WHEN c.oid IS NULL
+      THEN format('CREATE %sINDEX %I ON %s%s ', CASE WHEN indisunique THEN 'UNIQUE ' END, relname,
+        CASE relkind WHEN 'I' THEN 'ONLY ' END, indrelid::regclass)
+      ELSE format(E'ALTER TABLE ONLY %s\n    ADD CONSTRAINT %I ', indrelid::regclass, conname) END
+    FROM relations r JOIN pg_index ON indexrelid = r.oid
+      LEFT JOIN pg_constraint c ON conindid = r.oid AND contype IN ('p', 'u', 'x')
+    UNION ALL
+    SELECT 'reference', c.oid, format(E'ALTER TABLE %s%s\n    ADD CONSTRAINT %I ',
+      CASE relkind WHEN 'r' THEN 'ONLY ' END, conrelid::regclass, conname)
+    FROM pg_constraint c JOIN relations r ON r.oid = conrelid WHERE contype = 'f' AND conparentid = 0
+  ) made(kind, oid, key)
 ) statements(vary, statement) ORDER BY 1

@@ -12,6 +12,7 @@ mod pair;
 mod progress;
 mod restore;
 mod rows;
+mod schedule;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 

@@ -1,31 +1,75 @@
 //! Fills a new database with the definitions and rows that its peers have.
 
+use std::collections::BTreeSet;
+
 use anyhow::Context;
 use pgbft_frames::{Spool, reply::FIRST_USER_OID};
-use pgbft_protocol::Part;
+use pgbft_protocol::{Part, Summary};
 use pgbft_sql::dump::{Scan, faithful, scan};
 
-use super::Repair;
+use super::{Repair, Unfetched, schedule::schedule};
 use crate::{
+    database::HOME,
     site::Superuser,
-    survey::{Aliases, Definitions, lines},
+    survey::{Aliases, CreationOrder, Definitions, lines, majority},
 };
 
-/// An index's function may name others without their schema.
-const EVERY_SCHEMA: &str = "SELECT set_config('search_path', concat_ws(',', 'pg_catalog',
-    string_agg(quote_ident(nspname), ',' ORDER BY nspname <> 'public', nspname)), true)
-    FROM pg_namespace WHERE nspname !~ '^pg_|^information_schema$'";
+/// For definitions that only one peer vouches for.
+const UNVOUCHED_BYTES_MAX: u64 = 128 << 20;
+
+pub(super) struct Blueprint {
+    definitions: Definitions,
+    order: CreationOrder,
+}
+
+impl Blueprint {
+    fn parse(content: Spool) -> anyhow::Result<Self> {
+        let mut definitions = Definitions::parse(&lines::text(content)?);
+        Ok(Self { order: CreationOrder::take(&mut definitions), definitions })
+    }
+}
 
 impl Repair<'_> {
-    pub(super) async fn definitions(&mut self, database: &str) -> anyhow::Result<Definitions> {
-        let content = self.fetch(&Part::Definitions { database: database.into() }).await?;
-        Ok(Definitions::parse(&lines::text(content)?))
+    /// The statements that f+1 peers give, even if no two made their objects in the same order.
+    pub(super) async fn definitions(&mut self, database: &str) -> anyhow::Result<Blueprint> {
+        let part = Part::Definitions { database: database.into() };
+        let wanted = *self.wanted.get(&part).context(Unfetched)?;
+        if wanted.bytes > 0 {
+            return Blueprint::parse(self.fetch(&part).await?);
+        }
+        let heard = self.inquiry.inventories.iter();
+        let offers: Vec<Summary> = heard
+            .filter(|(id, one)| !one.history.roster().fenced.contains(id))
+            .filter_map(|(_, one)| one.parts.get(&part).copied())
+            .filter(|it| it.essence == wanted.essence && it.bytes <= UNVOUCHED_BYTES_MAX)
+            .collect();
+        let (mut statements, mut orders) = (Vec::new(), Vec::new());
+        for offer in offers {
+            if let Ok(one) =
+                self.inquiry.fetch(&part, &offer, |_| {}).await.and_then(Blueprint::parse)
+            {
+                statements.push(one.definitions.0);
+                orders.push(one.order);
+            }
+        }
+        let least = self.inquiry.cluster.witnesses();
+        let definitions = Definitions(majority(statements, least).context(Unfetched)?);
+        Ok(Blueprint { definitions, order: CreationOrder::median(orders, least) })
+    }
+
+    /// `client` is briefed with the server's part.
+    pub(super) async fn restore_roles(&mut self, client: &Superuser) -> anyhow::Result<()> {
+        // Definitions that cannot be copied need not stop a repair that only mends rows.
+        let order = self.definitions(HOME).await.map(|home| home.order).unwrap_or_default();
+        let tell = "SELECT set_config('pgbft.role_order', $1::text[]::text, false)";
+        client.execute(tell, &[&order.keys("role")]).await?;
+        Ok(client.batch_execute(include_str!("../../sql/repair/roles.sql")).await?)
     }
 
     pub(super) async fn restore(
         &mut self,
         database: &str,
-        wanted: &Definitions,
+        Blueprint { definitions: wanted, order }: &Blueprint,
     ) -> anyhow::Result<()> {
         self.tracker.begin(&format!("definitions of database {database:?}"));
         let (directory, client) = (&self.site.config.directory, self.site.connect(database).await?);
@@ -35,14 +79,10 @@ impl Repair<'_> {
         let (checks, late): (Vec<_>, Vec<_>) =
             late.iter().partition(|statement| scan(statement) == Some(Scan::Checks));
         let (mut script, mut unfilled) = (Script::new(&client), self.tables(database));
-        for statement in early.iter().chain(checks) {
-            script.run(statement).await?;
-        }
+        script.run_all(&Vec::from_iter(early.iter().chain(checks)), order, &["relation"]).await?;
         self.fill(&client, database, &mut unfilled).await?;
         self.tracker.begin(&format!("indexes and constraints of database {database:?}"));
-        for statement in late {
-            script.run(statement).await?;
-        }
+        script.run_all(&late, order, &["index", "reference"]).await?;
         self.fill(&client, database, &mut unfilled).await?;
         client.batch_execute(&script.rearm).await?;
         if self.inquiry.cluster.mixed_versions {
@@ -102,6 +142,33 @@ impl<'a> Script<'a> {
         Self { client, newest_disarmed: FIRST_USER_OID - 1, rearm: String::new() }
     }
 
+    /// Makes the objects of these `kinds` in `order`, as far as they can be.
+    async fn run_all(
+        &mut self,
+        statements: &[&String],
+        order: &CreationOrder,
+        kinds: &[&str],
+    ) -> anyhow::Result<()> {
+        let (mut schedule, mut done) = (schedule(statements, order, kinds), BTreeSet::new());
+        for (at, statement) in statements.iter().enumerate() {
+            for older in schedule.remove(&at).unwrap_or_default() {
+                if done.contains(&older.start)
+                    || define(self.client, statements[older.start]).await.is_err()
+                {
+                    continue;
+                }
+                for rest in &statements[older.start + 1..older.end] {
+                    define(self.client, rest).await?;
+                }
+                done.extend(older);
+            }
+            if !done.contains(&at) {
+                self.run(statement).await?;
+            }
+        }
+        Ok(())
+    }
+
     async fn run(&mut self, statement: &str) -> anyhow::Result<()> {
         define(self.client, statement).await?;
         // Each is given its owner right after it is created.
@@ -117,10 +184,16 @@ impl<'a> Script<'a> {
 }
 
 async fn define(client: &Superuser, statement: &str) -> anyhow::Result<()> {
-    let sql = faithful(statement);
+    // A dump makes a grant as its grantor. The layer lets only a superuser's session run DDL.
+    let sql = match statement.split_once(" SESSION AUTHORIZATION") {
+        Some((verb @ ("SET" | "RESET"), role)) => format!("{verb} ROLE{role}"),
+        _ => faithful(statement),
+    };
     let result = match client.batch_execute(&sql).await {
         Err(_) if scan(statement) == Some(Scan::Indexes) => {
-            client.batch_execute(&format!("{EVERY_SCHEMA}; {sql}")).await
+            let lend = include_str!("../../sql/repair/lend_path.sql");
+            let take_back = include_str!("../../sql/repair/return_path.sql");
+            client.batch_execute(&format!("{lend}; {sql}\n; {take_back}")).await
         }
         Err(error) if Definitions::varies(statement) => {
             tracing::info!(?error, "cannot restore a detail of a definition");

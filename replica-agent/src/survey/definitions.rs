@@ -42,7 +42,7 @@ impl Definitions {
         let ((), ended) = tokio::try_join!(read, async { Ok(child.wait_with_output().await?) })?;
         let error = String::from_utf8_lossy(&ended.stderr);
         ensure!(ended.status.success(), "{}", error.lines().next().unwrap_or("pg_dump failed"));
-        Ok(Self(pgbft_sql::dump::statements(&dump)))
+        Ok(Self(pgbft_sql::dump::statements(&dump).into_iter().filter_map(users_options).collect()))
     }
 
     pub fn parse(content: &str) -> Self {
@@ -86,6 +86,24 @@ impl Definitions {
             .filter(|it| own.contains(it.as_str()) && !others.contains(it.as_str()))
             .collect()
     }
+}
+
+/// Keeps only those options of a column that users can set. A pg_dump that is older than its server
+/// also prints those that the server keeps for itself.
+fn users_options(statement: String) -> Option<String> {
+    let is_option = |byte: u8| byte.is_ascii_alphanumeric() || b"_=.,'+- ".contains(&byte);
+    let parts = statement.strip_suffix(')').and_then(|it| it.rsplit_once(" SET ("));
+    let Some((head, options)) = parts.filter(|(head, options)| {
+        head.starts_with("ALTER TABLE ONLY ")
+            && head.contains(" ALTER COLUMN ")
+            && options.bytes().all(is_option)
+    }) else {
+        return Some(statement);
+    };
+    let counts =
+        |it: &&str| it.starts_with("n_distinct=") || it.starts_with("n_distinct_inherited=");
+    let kept: Vec<_> = options.split(", ").filter(counts).collect();
+    (!kept.is_empty()).then(|| format!("{head} SET ({})", kept.join(", ")))
 }
 
 /// PostgreSQL prints a few definitions differently once it has read them back. These are those of
@@ -138,6 +156,19 @@ impl Aliases {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn only_a_users_options_of_a_column_are_kept() {
+        let set = |options| format!("ALTER TABLE ONLY public.t ALTER COLUMN a SET ({options})");
+        assert_eq!(
+            users_options(set("pg_attver=7, n_distinct=-0.5")),
+            Some(set("n_distinct=-0.5"))
+        );
+        assert_eq!(users_options(set("pg_attver=7")), None);
+        let default =
+            "ALTER TABLE ONLY public.t ALTER COLUMN a SET DEFAULT lower(' SET (a=1'::text)";
+        assert_eq!(users_options(default.into()).as_deref(), Some(default));
+    }
 
     #[test]
     fn aliases_of_format_1_are_kept_without_a_stamp() {
