@@ -12,7 +12,7 @@ use pgbft_frames::{
     put_string,
     reply::{Change, FRAME_BYTES_MAX, OPAQUE_TYPES_TAG},
 };
-use pgbft_protocol::{Digest, Done, Expect, Order, Position};
+use pgbft_protocol::{Digest, Done, Expect, Order, Position, ReplicaId};
 
 use super::Replicas;
 
@@ -37,6 +37,8 @@ pub struct Answer {
     pub position: Position,
     pub exact: bool,
     pub catalog_only: bool,
+    /// The replica whose frames these are, and so whose OIDs.
+    pub source: Option<ReplicaId>,
     /// How far it got, which says which acknowledgements come before an error.
     pub parsed: bool,
     pub bound: bool,

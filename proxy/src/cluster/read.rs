@@ -314,7 +314,8 @@ impl Replicas {
             self.metrics.count(Counter::UnverifiedAnswers);
         }
         let attested = self.reads_only_catalogs(&round);
-        Answer { catalog_only: attested, ..round.heard.swap_remove(chosen).answer }
+        let Heard { replica, answer, .. } = round.heard.swap_remove(chosen);
+        Answer { catalog_only: attested, source: Some(replica), ..answer }
     }
 
     /// Runs VACUUM or its kin on every replica. Its notices are one server's; its result is agreed.

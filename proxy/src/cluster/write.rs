@@ -513,6 +513,7 @@ impl Open {
                     Reply::Frames(frames) => collector.add(&frames)?,
                     Reply::Done(done) => {
                         let mut answer = collector.finish(&done)?;
+                        answer.source = Some(coordinator);
                         if timed_out && answer.has_code("57014") {
                             answer.end = End::Error(errors::timed_out());
                         }
