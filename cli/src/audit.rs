@@ -6,7 +6,11 @@ use anyhow::Result;
 use pgbft_agent::audit::{Difference, Finding, Report, Sample};
 use serde_json::{Value, json};
 
-use crate::host::{Host, Member};
+pub use crate::terminal::printable;
+use crate::{
+    host::{Host, Member},
+    terminal::json_line,
+};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -21,17 +25,11 @@ pub async fn run(options: Options) -> Result<ExitCode> {
     let (Member { cluster, key }, spool) = options.host.target()?.member()?;
     let report = pgbft_agent::audit::audit(&cluster, &key, &spool, true).await?;
     if options.json {
-        say!("{}", as_json(&report));
+        say!("{}", json_line(&as_json(&report)));
     } else {
         print(&report);
     }
     Ok(if report.all_agree() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
-}
-
-/// Names and rows are users' or a faulty replica's, and must not drive the terminal.
-pub fn printable(text: &str) -> String {
-    let show = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.into() };
-    text.chars().map(show).collect()
 }
 
 fn print(report: &Report) {
@@ -66,7 +64,7 @@ fn print(report: &Report) {
 fn print_difference(Difference { database, kind, name, note, missing, extra, .. }: &Difference) {
     let name = name.as_ref().map(|name| format!(" {name}")).unwrap_or_default();
     let subject = match database {
-        Some(database) => format!("{kind}{name} in database \"{database}\""),
+        Some(database) => format!("{kind}{name} in database {}", quoted(database)),
         None => "roles and databases".into(),
     };
     let counts = format!("{} extra, {} missing", extra.count, missing.count);
@@ -74,6 +72,11 @@ fn print_difference(Difference { database, kind, name, note, missing, extra, .. 
     for (label, sample) in [("extra  ", extra), ("missing", missing)] {
         sample.examples.iter().for_each(|example| say!("    {label} {}", printable(example)));
     }
+}
+
+/// As in SQL, so that no name can seem to end early.
+fn quoted(name: &str) -> String {
+    format!("\"{}\"", name.replace('"', "\"\""))
 }
 
 fn as_json(report: &Report) -> Value {

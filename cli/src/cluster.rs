@@ -8,7 +8,10 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use pgbft_protocol::{Clock, Cluster, Consent, Digest, ReplicaId, Request, SecretKey, Unfit};
+use clap::CommandFactory;
+use pgbft_protocol::{
+    Clock, Cluster, Consent, Digest, MAJOR_VERSION, ReplicaId, Request, SecretKey, Unfit,
+};
 use pgbft_transport::{Endpoint, Links, Profiles};
 use tokio::time::timeout;
 
@@ -16,6 +19,7 @@ use crate::{
     files,
     host::{Host, Member},
     init, settings,
+    terminal::printable,
 };
 
 const ANSWER_TIME_MAX: Duration = Duration::from_secs(10);
@@ -104,8 +108,17 @@ async fn print(host: &Host, later: u32) -> Result<()> {
     files::print(&(cluster.to_toml()? + &settings::table(&host.cluster_file())?))
 }
 
+/// Each host is to install this very file, so its settings must do for all of them.
+fn read_next(path: &Path) -> Result<Cluster> {
+    files::parse_public(path, |text| {
+        let next = files::parse_cluster(path, text)?;
+        settings::check(path, text, &crate::Command::command())?;
+        Ok(next)
+    })
+}
+
 async fn consent(host: &Host, file: Option<&Path>) -> Result<()> {
-    let next = file.map(files::read_cluster).transpose()?.map(Arc::new);
+    let next = file.map(read_next).transpose()?.map(Arc::new);
     let Asker { links, key, cluster } = Asker::connect(host).await?;
     let revision = cluster.revision;
     if next.as_ref() == Some(&cluster) && revision > 0 {
@@ -158,8 +171,11 @@ fn review(links: &Links, cluster: &Cluster, next: &Cluster) -> Result<()> {
     let (changed, differences) = (cluster.changed_in(next), cluster.differences(next));
     ensure!(changed.len() <= cluster.liars_max(), Unfit::TooMany(cluster.liars_max()));
     ensure!(!differences.is_empty(), "it changes nothing");
+    let known = cluster.unusable();
+    next.unusable().into_iter().find(|it| !known.contains(it)).map_or(Ok(()), Err)?;
+    check_versions(&links.profiles().borrow(), cluster, next)?;
     say!("Revision {} has:", next.revision);
-    differences.iter().for_each(|line| say!("  {line}"));
+    differences.iter().for_each(|line| say!("  {}", printable(line)));
     let stay_up = cluster.replica_ids().filter(|id| links.is_up(*id) && !changed.contains(id));
     if stay_up.count() < cluster.quorum() {
         let cause = match cluster.only_detects() {
@@ -168,6 +184,20 @@ fn review(links: &Links, cluster: &Cluster, next: &Cluster) -> Result<()> {
         };
         complain!("{cause}, so commits will wait until the changed one is back");
     }
+    Ok(())
+}
+
+/// Without `mixed_versions`, an agent whose server is of another major version does not start.
+fn check_versions(profiles: &Profiles, cluster: &Cluster, next: &Cluster) -> Result<()> {
+    let staying =
+        profiles.all(next).filter_map(|(id, it)| Some((id.0, it.server.get(MAJOR_VERSION)?)));
+    let versions: BTreeMap<_, _> = staying.collect();
+    let differ = versions.values().min() != versions.values().max();
+    ensure!(
+        !(differ && cluster.mixed_versions && !next.mixed_versions),
+        "the replicas still run different major versions, {versions:?}; keep mixed_versions = true \
+         until all run the same"
+    );
     Ok(())
 }
 

@@ -11,7 +11,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow, ensure};
-use pgbft_protocol::{Cluster, SecretKey};
+use pgbft_protocol::{Cluster, SecretKey, with_line_feeds};
 use serde::{Deserialize, Serialize};
 
 const TEXT_MIB_MAX: u64 = 1;
@@ -23,9 +23,9 @@ struct KeyFile {
     secret_key: String,
 }
 
-/// `-` is standard input.
+/// Each line ends in LF, however it was saved. `-` is standard input.
 pub fn read_text(path: &Path) -> Result<String> {
-    decode_text(path, read_within(path, TEXT_MIB_MAX)?)
+    Ok(with_line_feeds(&decode_text(path, read_within(path, TEXT_MIB_MAX)?)?))
 }
 
 pub fn read_within(path: &Path, mib_max: u64) -> Result<Vec<u8>> {
@@ -59,15 +59,19 @@ pub fn decode_text(path: &Path, bytes: Vec<u8>) -> Result<String> {
 }
 
 pub fn read_cluster(path: &Path) -> Result<Cluster> {
-    parse_public(path, |text| {
-        Cluster::parse(text).map_err(|error| {
-            let line = error.line_in(text).map(|line| format!(", line {line}"));
-            anyhow!(
-                "cluster file {path:?}{}: {}",
-                line.unwrap_or_default(),
-                error.to_string().trim_end()
-            )
-        })
+    parse_public(path, |text| parse_cluster(path, text))
+}
+
+/// `text` was read from `path`.
+pub fn parse_cluster(path: &Path, text: &str) -> Result<Cluster> {
+    ensure!(!text.trim().is_empty(), "the cluster file {path:?} is empty");
+    Cluster::parse(text).map_err(|error| {
+        let line = error.line_in(text).map(|line| format!(", line {line}"));
+        anyhow!(
+            "cluster file {path:?}{}: {}",
+            line.unwrap_or_default(),
+            error.to_string().trim_end()
+        )
     })
 }
 
@@ -75,7 +79,7 @@ pub fn read_cluster(path: &Path) -> Result<Cluster> {
 pub fn parse_public<T>(path: &Path, parse: impl FnOnce(&str) -> Result<T>) -> Result<T> {
     let text = read_text(path)?;
     ensure!(
-        !text.lines().any(|line| line.starts_with("secret_key")),
+        !text.lines().any(|line| line.trim_start().starts_with("secret_key")),
         "{path:?} is a private key, which must stay on its host; \"pgbft init\" prints the public entry"
     );
     parse(&text)
@@ -138,6 +142,9 @@ mod tests {
         let error = || format!("{:#}", read_key(&path).err().unwrap());
         write_key(&path, &key).unwrap();
         let clean = fs::read_to_string(&path).unwrap();
+
+        fs::write(&path, clean.replace('\n', "\r")).unwrap();
+        assert_eq!(read_key(&path).unwrap().public(), key.public());
 
         let windows = format!("\u{feff}{}", clean.replace('\n', "\r\n").replace("ab", "AB"));
         fs::write(&path, &windows).unwrap();

@@ -100,6 +100,7 @@ fn found(paths: &[PathBuf], profile: FaultProfile, mixed_versions: bool) -> Resu
     }
     let mut cluster = Cluster::of_entries_with_profile(profile, ClusterId::generate(), all)?;
     cluster.mixed_versions = mixed_versions;
+    cluster.unusable().into_iter().next().map_or(Ok(()), Err)?;
     if cluster.proxies.is_empty() {
         complain!("no proxy is listed, so no client can connect until one is added");
     }
@@ -110,9 +111,8 @@ fn parse_address(text: &str) -> Result<Address> {
     let with_port = |host: &str| format!("{host}:{PORT_DEFAULT}").parse();
     let address = text.parse().or_else(|_| with_port(text));
     let address: Address = address.or_else(|_| with_port(&format!("[{text}]")))?;
-    let socket = address.socket();
     ensure!(
-        socket.port() != 0 && (address.host().is_some() || !socket.ip().is_unspecified()),
+        address.can_be_dialled(),
         "other hosts cannot dial that; give this host's name or its own address"
     );
     address.with_next_port().context("the log needs the next port too")?;

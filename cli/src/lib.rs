@@ -9,11 +9,12 @@ macro_rules! say {
     }};
 }
 
-/// Like `say!`, to standard error.
+/// Like `say!`, to standard error. An error can quote a file, a server or a peer.
 macro_rules! complain {
     ($($argument:tt)*) => {{
         use std::io::Write;
-        let _ = writeln!(std::io::stderr(), "pgbft: {}", format_args!($($argument)*));
+        let text = $crate::terminal::printable_lines(&format!($($argument)*));
+        let _ = writeln!(std::io::stderr(), "pgbft: {text}");
     }};
 }
 
@@ -44,6 +45,7 @@ mod repair;
 mod settings;
 mod signals;
 mod status;
+mod terminal;
 mod transfer;
 
 use std::{process::ExitCode, time::Duration};
@@ -168,7 +170,7 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
             Command::Audit(options) => return audit::run(options).await,
             Command::Repair(options) => repair::run(options).await,
             Command::Readmit(options) => readmit::run(options).await,
-            Command::Verify(options) => ledger::verify::run(&options),
+            Command::Verify(options) => ledger::verify::run(&options).await,
             Command::Archive(options) => ledger::archive::run(options).await,
             Command::History(options) => ledger::history::run(options).await,
             Command::Backup(options) => transfer::backup::run(options),

@@ -14,11 +14,11 @@ use pgbft_transport::{Endpoint, Links};
 use tokio::time::sleep;
 
 use crate::{
-    audit::printable,
     files,
     host::{Host, Member, Target},
     lock,
     postgres::Installation,
+    terminal::printable,
 };
 
 const POLL: Duration = Duration::from_millis(50);
@@ -95,7 +95,7 @@ pub async fn run(options: Options) -> Result<()> {
         say!("{}", printable(note));
     }
     if let Some(backup) = &progress.backup {
-        say!("What was overwritten is in {backup}");
+        say!("What was overwritten is in {}", printable(backup));
     }
     rejoin(&target, id).await.with_context(|| format!("see {log}"))?;
     say!("Replica {id} is repaired.");

@@ -6,10 +6,11 @@ use std::{
 };
 
 use anyhow::Context;
+use pgbft_protocol::Revision;
 
 use crate::{
     agent::{Agent, Task},
-    store::{Checkpoint, Mark, Milestone, blocking},
+    store::{Checkpoint, Mark, Milestone, blocking, revisions},
 };
 
 /// A restart applies again at most about this much of the log.
@@ -44,7 +45,8 @@ impl Checkpoints {
         }));
     }
 
-    /// Returns once one is on disk. With `new_log`, the horizon moves to that log's beginning.
+    /// For a new revision of the cluster file. Returns once that and a checkpoint are on disk.
+    /// With `new_log`, the horizon moves to that log's beginning.
     pub async fn write_now(
         &mut self,
         agent: &Agent,
@@ -57,9 +59,14 @@ impl Checkpoints {
         self.advance(agent, mark);
         if new_log {
             // Peers may yet fetch the last batches of the old one.
-            let horizon = Milestone { height: self.last.height, ..self.last.retention.horizon };
-            self.last.retention = horizon.into();
+            let floor = Milestone { height: self.last.height, ..Milestone::default() };
+            self.last.retention.raise(floor);
         }
+        let since = Some(self.last.history.head().position);
+        let (directory, revision) =
+            (agent.directory.clone(), Revision { cluster: agent.cluster(), since });
+        let kept = blocking(move || revisions::keep(&directory, &revision)).await;
+        kept.inspect_err(|error| agent.fail_to_store("a revision of the cluster file", error))?;
         write(agent, self.last.clone()).await
     }
 

@@ -9,8 +9,9 @@ use tokio::time::timeout;
 use crate::{
     agent::Agent,
     healing::Adrift,
+    repair,
     site::Site,
-    store::{Checkpoint, read_sealed, write_sealed},
+    store::{Checkpoint, Damaged, read_sealed, revisions, write_sealed},
 };
 
 /// A copy of revision 0, for when the file is replaced before the log has ordered the next.
@@ -32,19 +33,36 @@ pub struct Changed(pub Arc<Cluster>);
 /// The later of `file` and what the log has ordered, as far as the agent in `directory` knows. It
 /// changes nothing, and fails if the directory is another cluster's or a newer pgbft's.
 pub fn newest_cluster(directory: &Path, file: Arc<Cluster>) -> anyhow::Result<Arc<Cluster>> {
-    let checkpoint = Checkpoint::peek(directory, file.id)?;
-    let ordered = checkpoint.and_then(|it| it.history.membership().cluster().cloned());
-    Ok(ordered.filter(|ordered| ordered.revision >= file.revision).unwrap_or(file))
+    let ordered = match Checkpoint::peek(directory, file.id)? {
+        Some(checkpoint) => checkpoint.history.membership().cluster().cloned(),
+        // The file may be too old to list this replica's key, or those of enough peers to repair it.
+        None => revisions::all(directory, file.id).pop().map(|newest| newest.cluster),
+    };
+    let is_newer = |it: &Arc<Cluster>| it.revision > 0 && it.revision >= file.revision;
+    Ok(ordered.filter(is_newer).unwrap_or(file))
 }
 
-/// Notes the profile in a new directory, and fails in one that has data of another.
+/// Notes the profile in a new directory, and fails in one that has data of another. A repair
+/// replaces a note that is damaged.
 pub fn check_profile(directory: &Path, profile: FaultProfile) -> anyhow::Result<()> {
     let path = directory.join(PROFILE);
-    let stored = match read_sealed(&path, PROFILE_FORMAT)? {
-        Some((_, body)) => borsh::from_slice(&body)?,
+    let elsewhere = || {
+        let ordered = || {
+            revisions::within(&directory.join(revisions::DIRECTORY))
+                .next()
+                .map(|revision| revision.cluster)
+        };
+        founding(directory).or_else(ordered).map(|cluster| cluster.profile)
+    };
+    let (stored, is_noted) = match read_sealed(&path, PROFILE_FORMAT) {
+        Ok(Some((_, body))) => (borsh::from_slice(&body)?, true),
         // Releases that had one profile did not note it.
-        None if Checkpoint::exists(directory) => FaultProfile::Bft,
-        None => return Ok(write_sealed(&path, PROFILE_FORMAT, &profile)?),
+        Ok(None) if Checkpoint::exists(directory) => (elsewhere().unwrap_or_default(), false),
+        Ok(None) => (profile, false),
+        Err(error) if error.is::<Damaged>() && repair::is_requested(directory) => {
+            (elsewhere().unwrap_or(profile), false)
+        }
+        Err(error) => return Err(error),
     };
     anyhow::ensure!(
         stored == profile,
@@ -52,13 +70,21 @@ pub fn check_profile(directory: &Path, profile: FaultProfile) -> anyhow::Result<
          restore into a new cluster",
         directory.display()
     );
+    if !is_noted {
+        write_sealed(&path, PROFILE_FORMAT, &profile)?;
+    }
     Ok(())
+}
+
+/// Revision 0, if this replica ever ran with it.
+pub fn founding(directory: &Path) -> Option<Arc<Cluster>> {
+    borsh::from_slice(&read_sealed(&directory.join(FOUNDING), FOUNDING_FORMAT).ok()??.1).ok()
 }
 
 /// The revision that goes with `history`. Fails with [`Adrift`] if the log cannot be followed by it.
 pub fn in_force(site: &Site, me: ReplicaId, history: &History) -> anyhow::Result<Arc<Cluster>> {
     let (newest, path) = (&site.config.cluster, site.config.directory.join(FOUNDING));
-    let founding = || borsh::from_slice(&read_sealed(&path, FOUNDING_FORMAT).ok()??.1).ok();
+    let founding = || founding(&site.config.directory);
     if newest.revision == 0 {
         if founding().as_ref() != Some(newest) {
             write_sealed(&path, FOUNDING_FORMAT, newest)?;

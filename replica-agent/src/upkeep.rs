@@ -1,10 +1,10 @@
-//! Frees what is no longer needed, away from the path that commits.
+//! Frees what is no longer needed, and fetches what is missing, away from the path that commits.
 
 use std::time::Duration;
 
 use tokio::time::sleep;
 
-use crate::{agent::Agent, store::blocking};
+use crate::{agent::Agent, ledger, store::blocking};
 
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(1);
 const TRIM_INTERVAL: Duration = Duration::from_secs(5);
@@ -43,5 +43,6 @@ pub async fn run(agent: &Agent) {
             }
         }
     };
-    tokio::join!(expire, tidy, trim);
+    let (history, revisions) = (ledger::keep_whole(agent), ledger::revisions::keep_all(agent));
+    tokio::join!(expire, tidy, trim, Box::pin(history), Box::pin(revisions));
 }

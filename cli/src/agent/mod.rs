@@ -7,7 +7,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 use pgbft_agent::{Care, Changed, Monitor};
 
 use self::own_server::OwnServer;
@@ -140,12 +140,21 @@ async fn follow(options: &Options, mut member: Member, sockets: PathBuf, care: C
         };
         let ended = pgbft_agent::run_with(config, care.clone(), std::future::pending()).await;
         let Err(error) = ended else { return Ok(()) };
-        let changed = error.downcast::<Changed>()?;
+        let changed = error.downcast::<Changed>().map_err(with_remedy)?;
         tracing::warn!("{changed}");
         if let Err(error) = host.retire_old_key(&changed.0) {
             tracing::warn!("{error:#}");
         }
         member = replica(host)?;
+    }
+}
+
+/// The ordered log says that a file of its own is damaged, but knows nothing of repairs.
+fn with_remedy(error: anyhow::Error) -> anyhow::Error {
+    let text = format!("{error:#}");
+    match text.contains("\" is damaged: ") {
+        true => anyhow!("{text}; run \"pgbft repair\" for this replica"),
+        false => error,
     }
 }
 

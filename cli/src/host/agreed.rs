@@ -1,22 +1,31 @@
-//! A proxy's copy of the latest revision that f+1 replicas have told it of.
+//! A proxy's copies of the revisions that f+1 replicas have told it of.
 //!
-//! Without it, a restart would make the proxy trust keys again that have been replaced.
+//! Without the latest, a restart would make the proxy trust keys again that have been replaced. The
+//! others are for checking what was signed under them.
 
 use std::{path::Path, sync::Arc};
 
-use anyhow::{Result, ensure};
-use pgbft_protocol::Cluster;
-use pgbft_transport::Endpoint;
+use anyhow::{Context, Result, ensure};
+use pgbft_agent::ledger::revisions;
+use pgbft_protocol::{Cluster, ClusterId};
+use pgbft_transport::{Endpoint, Links};
 
 use crate::files;
 
 const FILE_NAME: &str = "agreed.toml";
 
+pub fn stored(spool: &Path, id: ClusterId) -> Option<Arc<Cluster>> {
+    files::read_cluster(&spool.join(FILE_NAME)).ok().filter(|it| it.id == id).map(Arc::new)
+}
+
 pub fn newest(spool: &Path, known: Arc<Cluster>) -> Result<Arc<Cluster>> {
     let path = spool.join(FILE_NAME);
-    let Some(agreed) = path.exists().then(|| files::read_cluster(&path)).transpose()? else {
+    if !path.exists() {
         return Ok(known);
-    };
+    }
+    let agreed = files::read_cluster(&path).with_context(|| {
+        format!("{path:?} is damaged; replace it with what \"pgbft cluster show\" prints on another host")
+    })?;
     ensure!(agreed.id == known.id, "{spool:?} belongs to another cluster; give this proxy its own");
     Ok(if agreed.revision >= known.revision { agreed.into() } else { known })
 }
@@ -30,7 +39,10 @@ pub async fn keep_agreed(
 ) -> Result<std::convert::Infallible> {
     let mut known = member.cluster.clone();
     loop {
-        endpoint.cluster_becomes(|next| *next != *known).await;
+        tokio::select! {
+            () = endpoint.cluster_becomes(|next| *next != *known) => {}
+            () = keep_earlier(spool, endpoint) => {}
+        }
         known = endpoint.cluster();
         files::write_private(&spool.join(FILE_NAME), &known.to_toml()?)?;
         ensure!(
@@ -40,4 +52,14 @@ pub async fn keep_agreed(
             known.revision
         );
     }
+}
+
+/// Never returns.
+async fn keep_earlier(spool: &Path, endpoint: &Endpoint) {
+    let cluster = endpoint.cluster();
+    if cluster.revision > 0 && revisions::all(spool, cluster.id).len() <= cluster.revision as usize
+    {
+        revisions::complete(&Links::following(endpoint, None), spool).await;
+    }
+    std::future::pending().await
 }

@@ -10,7 +10,8 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail, ensure};
-use pgbft_protocol::{Cluster, SecretKey};
+use pgbft_agent::ledger::revisions;
+use pgbft_protocol::{Cluster, ClusterId, Revision, SecretKey};
 
 pub use self::{agreed::keep_agreed, target::Target};
 use crate::files;
@@ -88,6 +89,15 @@ impl Host {
         let user = nix::unistd::User::from_uid(owner.into()).ok().flatten();
         let name = user.map_or_else(|| format!("'#{owner}'"), |user| user.name);
         bail!("{key:?} is for the user {name}; run this with \"sudo -u {name}\"")
+    }
+
+    /// The revisions of `cluster` that this host has seen in force. Files that cannot be read are
+    /// passed over.
+    pub fn revisions(&self, cluster: ClusterId) -> Vec<Revision> {
+        let (state, spool) = (self.state(), self.spool());
+        let mut all = [revisions::all(&state, cluster), revisions::all(&spool, cluster)].concat();
+        all.extend(agreed::stored(&spool, cluster).map(Revision::undated));
+        all
     }
 
     /// Changes nothing, and fails if the state is another cluster's or a newer pgbft's.

@@ -4,6 +4,8 @@ use std::{path::PathBuf, time::Duration};
 
 use anyhow::{Result, ensure};
 use pgbft_agent::ledger::{Historian, archive};
+use pgbft_protocol::View;
+use pgbft_proxy::Observer;
 
 use crate::{files, host::Host, lock};
 
@@ -31,7 +33,7 @@ pub async fn run(Options { directory, watch, host }: Options) -> Result<()> {
             (Ok(Some([first, last])), _) => say!("Archived positions {first} to {last}."),
             (Ok(None), None) => say!("The archive is up to date."),
             (Ok(None), Some(_)) => {}
-            (Err(error), Some(_)) if observer.status().await.epoch.is_none() => {
+            (Err(error), Some(_)) if may_pass(&observer).await => {
                 complain!("{error:#}")
             }
             (Err(error), _) => return Err(error),
@@ -39,4 +41,12 @@ pub async fn run(Options { directory, watch, host }: Options) -> Result<()> {
         let Some(seconds) = watch else { return Ok(()) };
         tokio::time::sleep(Duration::from_secs(seconds.into())).await;
     }
+}
+
+/// Whether a failure may be due to replicas that are down, or have yet to catch up.
+async fn may_pass(observer: &Observer) -> bool {
+    let is_serving = |view: &Option<View>| view.as_ref().is_some_and(|view| !view.catching_up);
+    let serving = observer.links().views().borrow().iter().filter(|it| is_serving(it)).count();
+    serving < observer.links().endpoint().cluster().witnesses()
+        || observer.status().await.epoch.is_none()
 }

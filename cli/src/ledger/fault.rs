@@ -1,12 +1,12 @@
 //! Says what an agent's evidence shows, as text and as JSON.
 
-use pgbft_protocol::{Cluster, Fault};
+use pgbft_protocol::{Fault, Keyring};
 use serde_json::{Value, json};
 
 use super::proxy_name;
-use crate::audit::printable;
+use crate::terminal::printable;
 
-pub fn describe(clusters: &[Cluster], fault: Fault) -> (String, Value) {
+pub fn describe(keyring: &Keyring, fault: Fault) -> (String, Value) {
     match fault {
         Fault::Dispute { position, transactions } => {
             let mut text =
@@ -34,7 +34,7 @@ pub fn describe(clusters: &[Cluster], fault: Fault) -> (String, Value) {
             )
         }
         Fault::Proxy(key) => {
-            let proxy = proxy_name(clusters, key);
+            let proxy = proxy_name(keyring, key);
             (
                 format!("proxy {} signed what no correct proxy does.", printable(&proxy)),
                 json!({ "kind": "misconduct", "proxy": proxy }),

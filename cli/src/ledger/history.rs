@@ -1,14 +1,17 @@
 //! `pgbft history`: who changed a row, when, and from what.
 
-use std::path::PathBuf;
+use std::{path::PathBuf, time::Duration};
 
 use anyhow::{Context, Result, ensure};
-use pgbft_agent::ledger::{Entry, Historian, RowChange, RowFilter, archive, written_rows};
-use pgbft_protocol::{Cluster, Layout, Position};
+use pgbft_agent::ledger::{Entry, Historian, RowChange, RowFilter, written_rows};
+use pgbft_protocol::{Keyring, Layout, Position};
 use serde_json::json;
 
-use super::{proxy_name, time, verify::Keys};
-use crate::audit::printable;
+use super::{keys::Keys, proxy_name, time};
+use crate::terminal::{json_line, printable};
+
+const END_WAITS_MAX: u32 = 20;
+const END_PAUSE: Duration = Duration::from_millis(100);
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -31,38 +34,27 @@ pub struct Options {
 }
 
 pub async fn run(options: Options) -> Result<()> {
-    let (clusters, table) = (options.keys.clusters()?, qualified(&options.table));
+    let (mut checker, table) = (options.keys.checker()?, qualified(&options.table));
     let mut shown = 0;
-    let mut show = |filters: &[RowFilter], entry: &Entry| {
-        print(&options, &clusters, filters, entry).map(|count| shown += count)
+    let mut show = |keyring: &Keyring, filters: &[RowFilter], entry: &Entry| {
+        print(&options, keyring, filters, entry).map(|count| shown += count)
     };
     let first = if let Some(directory) = &options.archive {
         let filters = filters(&options, &Layout { table, ..Layout::default() })?;
-        archive::read(directory, &clusters, |entry| show(&filters, entry))?.after.position.plus(1)
+        let read = checker.read_archive(directory, |keyring, entry| show(keyring, &filters, entry));
+        read.await?.after.position.plus(1)
     } else {
         let (observer, spool) = super::connect(options.keys.host.clone()).await?;
         let historian = Historian::new(observer.links(), &spool);
+        let goal = historian.end().await?;
         let layout = historian.layout(&options.database, &table).await?.with_context(|| {
             format!(
                 "there is no table {table:?} in {:?}; for one that is gone, use --archive",
                 options.database
             )
         })?;
-        let (filters, goal) = (filters(&options, &layout)?, historian.reached().await);
-        let (mut first, mut next) = (None, Position(1));
-        while next <= goal {
-            let (_, links) = historian.page(next).await?;
-            let (Some(start), Some(end)) = (links.first(), links.last()) else { break };
-            ensure!(
-                first.is_none() || start.position() == next,
-                "position {next} was trimmed meanwhile"
-            );
-            (first, next) = (first.or(Some(start.position())), end.position().plus(1));
-            for link in links {
-                show(&filters, &historian.entry(link).await?)?;
-            }
-        }
-        first.unwrap_or(goal.plus(1))
+        let filters = filters(&options, &layout)?;
+        walk(&historian, goal, |entry| show(&checker.keyring, &filters, entry)).await?
     };
     if shown == 0 {
         complain!("no change to such a row was found");
@@ -71,6 +63,47 @@ pub async fn run(options: Options) -> Result<()> {
         complain!("this history begins at position {first}; earlier changes are not shown");
     }
     Ok(())
+}
+
+/// Visits all that is kept up to `goal`, and returns where that begins. If a part is missing, it
+/// visits the rest and fails.
+async fn walk(
+    historian: &Historian<'_>,
+    goal: Position,
+    mut visit: impl FnMut(&Entry) -> Result<()>,
+) -> Result<Position> {
+    let (mut first, mut next, mut waits) = (None, Position(1), 0);
+    let mut missing = Vec::new();
+    while next <= goal {
+        let (seal, links) = historian.page(next).await?;
+        let start = next.max(seal.value.first);
+        if first.is_some() && start > next {
+            missing.push(format!("{next} to {}", start.0 - 1));
+        }
+        first.get_or_insert(start);
+        next = start.plus(links.len() as u64);
+        // The goal is one replica's word, which may be ahead of the others or false.
+        if links.is_empty() && next <= goal {
+            if waits == END_WAITS_MAX {
+                complain!(
+                    "one replica alone tells of positions {next} to {goal}; they are not shown"
+                );
+                break;
+            }
+            waits += 1;
+            tokio::time::sleep(END_PAUSE).await;
+        }
+        for link in links {
+            visit(&historian.entry(link).await?)?;
+        }
+    }
+    ensure!(
+        missing.is_empty(),
+        "too few replicas have positions {}, whose changes are not shown; they were trimmed \
+         meanwhile, or a replica that has them is down",
+        missing.join(", ")
+    );
+    Ok(first.unwrap_or(next))
 }
 
 /// With its schema, and in lower case outside quotes.
@@ -139,7 +172,7 @@ fn filters(options: &Options, layout: &Layout) -> Result<Vec<RowFilter>> {
 /// Returns how many changes of rows it printed.
 fn print(
     options: &Options,
-    clusters: &[Cluster],
+    keyring: &Keyring,
     filters: &[RowFilter],
     entry: &Entry,
 ) -> Result<usize> {
@@ -169,13 +202,13 @@ fn print(
                 Vec::from_iter(before.iter().chain(&after).map(String::as_str)).join(" -> ");
             count += usize::from(!images.is_empty());
             if options.json {
-                let proxy = proxy_name(clusters, record.ticket.proxy);
+                let proxy = proxy_name(keyring, record.ticket.proxy);
                 say!(
                     "{}",
-                    json!({
+                    json_line(&json!({
                         "position": position, "time": began, "role": role, "proxy": proxy,
                         "change": kind, "before": before, "after": after, "table": table,
-                    })
+                    }))
                 );
             } else {
                 let what = match filters {

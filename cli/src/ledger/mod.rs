@@ -3,13 +3,14 @@
 pub mod archive;
 mod fault;
 pub mod history;
+mod keys;
 pub mod verify;
 
 use std::path::PathBuf;
 
 use anyhow::Result;
 use chrono::{DateTime, SecondsFormat};
-use pgbft_protocol::{Clock, Cluster, PublicKey};
+use pgbft_protocol::{Clock, Keyring, PublicKey};
 use pgbft_proxy::Observer;
 
 use crate::host::{Host, Member};
@@ -26,7 +27,7 @@ fn time(clock: Clock) -> String {
 }
 
 /// Its name, or else its key.
-fn proxy_name(clusters: &[Cluster], key: PublicKey) -> String {
-    let name = clusters.iter().find_map(|cluster| cluster.name(key));
+fn proxy_name(keyring: &Keyring, key: PublicKey) -> String {
+    let name = keyring.clusters().find_map(|cluster| cluster.name(key));
     name.map_or_else(|| key.into(), String::from)
 }

@@ -5,14 +5,21 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use pgbft_agent::ledger::{archive, inline_resets, inline_rows};
 use pgbft_protocol::{
-    Blob, Cluster, Dispute, Expect, FORMAT_VERSION, Head, LogEntry, Receipt, Step, Transaction,
-    Unproven,
+    Blob, Cluster, Dispute, Expect, FORMAT_VERSION, Head, Keyring, LogEntry, Receipt, Step,
+    Transaction,
     printed::{self, DISPUTE_LABEL, RECEIPT_LABEL},
 };
 use serde_json::{Value, json};
 
-use super::{fault, proxy_name, time};
-use crate::{audit::printable, files, host::Host};
+use super::{
+    fault,
+    keys::{Checker, Keys},
+    proxy_name, time,
+};
+use crate::{
+    files,
+    terminal::{json_line, printable},
+};
 
 const FILE_MIB_MAX: u64 = 160;
 
@@ -29,37 +36,12 @@ pub struct Options {
     json: bool,
 }
 
-#[derive(clap::Args)]
-pub struct Keys {
-    /// An earlier cluster file, for what was signed before a key was replaced; can be repeated
-    #[arg(long, value_name = "FILE")]
-    earlier: Vec<PathBuf>,
-    #[command(flatten)]
-    pub host: Host,
-}
-
-impl Keys {
-    pub fn clusters(&self) -> Result<Vec<Cluster>> {
-        let paths = [self.host.public_file()?].into_iter().chain(self.earlier.clone());
-        paths.map(|path| files::read_cluster(&path)).collect()
-    }
-}
-
-/// The first check that passes, or else the first.
-fn under_any<T>(
-    clusters: &[Cluster],
-    check: impl Fn(&Cluster) -> Result<T, Unproven>,
-) -> Result<T> {
-    let passed = clusters.iter().map(&check).find(Result::is_ok);
-    Ok(passed.or_else(|| clusters.first().map(check)).context("there is no cluster file")??)
-}
-
-pub fn run(options: &Options) -> Result<()> {
-    let clusters = &options.keys.clusters()?;
+pub async fn run(options: &Options) -> Result<()> {
+    let checker = &mut options.keys.checker()?;
     let (archives, others): (Vec<_>, Vec<_>) = options.paths.iter().partition(|it| it.is_dir());
     ensure!(archives.len() < 2, "name one archive at a time");
     let show = |(text, json): (String, Value)| match options.json {
-        true => say!("{json}"),
+        true => say!("{}", json_line(&json)),
         false => text.lines().for_each(|line| say!("{line}")),
     };
     let mut heads = Vec::new();
@@ -67,21 +49,21 @@ pub fn run(options: &Options) -> Result<()> {
         let bytes = files::read_within(path, FILE_MIB_MAX)?;
         // An agent keeps a log entry as it is. No text starts with its version.
         let checked = match bytes.first() {
-            Some(&FORMAT_VERSION) => check_entry(clusters, &bytes).map(show),
-            _ => check_file(clusters, &files::decode_text(path, bytes)?, &mut heads, show),
+            Some(&FORMAT_VERSION) => checker.check(|it| check_entry(it, &bytes)).await.map(show),
+            _ => check_file(checker, &files::decode_text(path, bytes)?, &mut heads, show).await,
         };
         checked.with_context(|| format!("{path:?} is refused"))?;
     }
     let Some(directory) = archives.first() else { return Ok(()) };
     let mut transactions = 0;
-    let extent = archive::read(directory, clusters, |entry| {
+    let extent = checker.read_archive(directory, |_, entry| {
         let head = entry.link.certificate.head();
         transactions += entry.commits().count();
         let contradicts = |other: &Head| other.position == head.position && *other != head;
         ensure!(!heads.iter().any(contradicts), "entry {} contradicts a receipt", head.position);
         Ok(())
     });
-    let archive::Extent { after, head } = extent.context("the archive is refused")?;
+    let archive::Extent { after, head } = extent.await.context("the archive is refused")?;
     let (first, last, digest) = (after.position.plus(1), head.position, head.digest.to_hex());
     if let Some(lacked) = heads.iter().find(|it| !(first..=last).contains(&it.position)) {
         bail!(
@@ -102,15 +84,36 @@ fn damaged() -> anyhow::Error {
     anyhow!("it is damaged or cut short")
 }
 
-fn check_entry(clusters: &[Cluster], bytes: &[u8]) -> Result<(String, Value)> {
+fn check_entry(keyring: &Keyring, bytes: &[u8]) -> Result<(String, Value)> {
     let entry = LogEntry::decode(bytes).map_err(|_| damaged())?;
-    let (text, json) = fault::describe(clusters, under_any(clusters, |it| entry.fault(it))?);
+    let (fault, cluster) = keyring.check(|it| entry.fault(it))?;
+    let described = fault::describe(keyring, fault);
+    let (text, json) = with_revision(keyring, cluster, described);
     Ok((format!("The evidence is valid: {text}"), json))
 }
 
+/// Says so if it is valid only under keys that are no longer in force, since a replica's id may be
+/// another host's now.
+fn with_revision(
+    keyring: &Keyring,
+    cluster: &Cluster,
+    (mut text, mut json): (String, Value),
+) -> (String, Value) {
+    let revision = cluster.revision;
+    if keyring.clusters().any(|later| later.id == cluster.id && later.revision > revision) {
+        text = format!(
+            "{}\nIt is signed under revision {revision} of the cluster file, with a key that has \
+             since been replaced.",
+            text.trim_end()
+        );
+    }
+    json["revision"] = revision.into();
+    (text, json)
+}
+
 /// Shows each receipt and dispute in `text`, up to the first that is not valid.
-fn check_file(
-    clusters: &[Cluster],
+async fn check_file(
+    checker: &mut Checker,
     text: &str,
     heads: &mut Vec<Head>,
     show: impl Fn((String, Value)),
@@ -126,10 +129,11 @@ fn check_file(
     for ((start, end), number) in starts.iter().zip(ends).zip(1_usize..) {
         // psql may have put a table around it.
         let item = text[*start..end].split(['(', '"']).next().unwrap_or_default();
-        let checked = match item.starts_with(RECEIPT_LABEL) {
-            true => check_receipt(clusters, item, heads),
-            false => check_dispute(clusters, item),
+        let check = |keyring: &Keyring| match item.starts_with(RECEIPT_LABEL) {
+            true => check_receipt(keyring, item, heads),
+            false => check_dispute(keyring, item),
         };
+        let checked = checker.check(check).await;
         show(match starts.len() {
             1 => checked?,
             count => checked.with_context(|| format!("number {number} of {count}"))?,
@@ -138,13 +142,10 @@ fn check_file(
     Ok(())
 }
 
-fn check_receipt(
-    clusters: &[Cluster],
-    text: &str,
-    heads: &mut Vec<Head>,
-) -> Result<(String, Value)> {
+fn check_receipt(keyring: &Keyring, text: &str, heads: &mut Vec<Head>) -> Result<(String, Value)> {
     let receipt: Receipt = printed::parse(RECEIPT_LABEL, text.as_bytes()).ok_or_else(damaged)?;
-    let commitment = under_any(clusters, |cluster| receipt.check(cluster))?;
+    let cluster = keyring.vouching(&receipt.commitment, receipt.commitment.value.head.position)?;
+    let commitment = receipt.check(cluster)?;
     heads.push(commitment.head);
     let (position, digest) = (commitment.head.position, commitment.transaction.to_hex());
     let signers = Vec::from_iter(receipt.commitment.signatures.keys().map(|id| id.0));
@@ -153,34 +154,35 @@ fn check_receipt(
     );
     let mut json = json!({ "kind": "receipt", "position": position, "replicas": signers, "transaction": digest });
     match &receipt.transaction {
-        Some(transaction) => describe(clusters, transaction, &mut text, &mut json)?,
+        Some(transaction) => describe(keyring, transaction, &mut text, &mut json)?,
         None => text += &format!("It names the transaction only by its digest, {digest}."),
     }
-    Ok((text, json))
+    Ok(with_revision(keyring, cluster, (text, json)))
 }
 
-fn check_dispute(clusters: &[Cluster], text: &str) -> Result<(String, Value)> {
+fn check_dispute(keyring: &Keyring, text: &str) -> Result<(String, Value)> {
     let dispute: Dispute = printed::parse(DISPUTE_LABEL, text.as_bytes()).ok_or_else(damaged)?;
-    let position = under_any(clusters, |cluster| dispute.check(cluster))?;
+    let (position, cluster) = keyring.check(|cluster| dispute.check(cluster))?;
     let sql = String::from_utf8_lossy(&dispute.statement.sql);
-    Ok((
+    let described = (
         format!(
             "The evidence is valid: at position {position}, the replicas signed different answers to\n  {}",
             printable(&sql)
         ),
         json!({ "kind": "dispute", "position": position, "statement": sql }),
-    ))
+    );
+    Ok(with_revision(keyring, cluster, described))
 }
 
 fn describe(
-    clusters: &[Cluster],
+    keyring: &Keyring,
     transaction: &Transaction,
     text: &mut String,
     json: &mut Value,
 ) -> Result<()> {
     let record = &transaction.record.value;
     let (login, began) = (&record.context.login, time(record.context.clock));
-    let proxy = proxy_name(clusters, record.ticket.proxy);
+    let proxy = proxy_name(keyring, record.ticket.proxy);
     let mut line =
         |label: &str, value: &str| *text += &format!("  {label:<9} {}\n", printable(value));
     for (name, value) in

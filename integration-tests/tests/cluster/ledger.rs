@@ -1,5 +1,8 @@
 //! Receipts, archives, and the history of a row.
 
+mod names;
+mod repairs;
+
 use std::{fs, path::Path};
 
 use pgbft_integration_tests::{Cluster, Output, Shape, fails, pgbft, rows, run, value};
@@ -91,6 +94,7 @@ async fn check_archive(directory: &Path) {
         let error = offline(directory, &["verify", "archive"]).await.failure();
         assert!(error.contains(reason), "{reason}: {error}");
     }
+    fs::write(second, fs::read_to_string(second).unwrap().replace('\n', "\r")).unwrap();
     fs::write(first, format!("\u{feff}{}", text.replace('\n', "\r\n"))).unwrap();
     let said = offline(directory, &["verify", "archive", "receipt"]).await.success();
     assert!(said.contains("whole from position 1 to 4"), "{said}");

@@ -35,6 +35,12 @@ impl Address {
         self.socket
     }
 
+    pub fn can_be_dialled(&self) -> bool {
+        let ip = self.socket.ip();
+        let is_one_host = !ip.is_unspecified() && !ip.is_multicast() && ip != Ipv4Addr::BROADCAST;
+        self.socket.port() != 0 && (self.host.is_some() || is_one_host)
+    }
+
     pub fn with_next_port(&self) -> Option<Self> {
         let socket = SocketAddr::new(self.socket.ip(), self.socket.port().checked_add(1)?);
         Some(Self { socket, ..self.clone() })

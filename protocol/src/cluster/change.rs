@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Cluster, Entries, ProxyEntry};
+use super::{Address, Cluster, Entries, ProxyEntry};
 use crate::{PublicKey, ReplicaId};
 
 /// So that it fits one entry of the log.
@@ -28,7 +28,37 @@ pub enum Unfit {
     Profile,
 }
 
+/// An entry that a cluster file may hold, but that its member could not run with.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Unusable {
+    #[error("nobody can dial replica {0} at {1}; give its host's name or own address, and a port")]
+    Address(ReplicaId, Address),
+    #[error("replica {0} would listen twice on port {1}; give its log_address another")]
+    Port(ReplicaId, u16),
+    #[error("{0} is not a public key; copy it again from \"pgbft init\"")]
+    Key(String),
+}
+
 impl Cluster {
+    /// Each entry that its member could not run with. Files and logs with such entries still open.
+    pub fn unusable(&self) -> Vec<Unusable> {
+        let mut found = Vec::new();
+        for (id, replica) in self.replica_ids().zip(&self.replicas) {
+            let undialable = self.addresses(replica).into_iter().filter(|it| !it.can_be_dialled());
+            found.extend(undialable.map(|address| Unusable::Address(id, address)));
+            let (agent, log) = (replica.address, replica.log_address);
+            if agent.port() == log.port()
+                && (agent.ip().is_unspecified() || log.ip().is_unspecified())
+            {
+                found.push(Unusable::Port(id, agent.port()));
+            }
+        }
+        let keys = self.proxies.iter().map(|proxy| proxy.public_key);
+        found.extend(keys.filter(|key| !key.is_valid()).map(|key| Unusable::Key(key.into())));
+        found
+    }
+
     /// The replicas that have another key in `next`.
     pub fn rekeyed_in(&self, next: &Self) -> Vec<ReplicaId> {
         let key = |cluster: &Self, id| cluster.replica(id).map(|replica| replica.public_key);

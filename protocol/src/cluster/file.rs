@@ -192,6 +192,7 @@ impl Cluster {
         struct Versioned {
             version: u32,
         }
+        let text = &with_line_feeds(text);
         // A newer file would otherwise be refused for its new keys.
         match toml::from_str(text) {
             Ok(Versioned { version }) if version > FILE_VERSION => {
@@ -241,6 +242,11 @@ impl Cluster {
     }
 }
 
+/// TOML does not take a carriage return alone for the end of a line, nor for anything else.
+pub fn with_line_feeds(text: &str) -> String {
+    text.replace("\r\n", "\n").replace('\r', "\n")
+}
+
 type Located = BTreeMap<String, Spanned<toml::Value>>;
 
 #[derive(Deserialize)]
@@ -255,6 +261,7 @@ struct Places {
 impl ClusterError {
     /// The line of `text` that is at fault, counted from 1, unless the message names it already.
     pub fn line_in(&self, text: &str) -> Option<usize> {
+        let text = &with_line_feeds(text);
         let places: Places = toml::from_str(text).ok()?;
         let last = |keys: &[&str], wanted: &str| {
             let tables = places.replica.iter().chain(&places.proxy);

@@ -5,6 +5,7 @@ mod change;
 mod file;
 mod limit;
 mod profile;
+mod revision;
 
 use std::{
     collections::{BTreeMap, HashSet},
@@ -17,10 +18,11 @@ use serde::{Deserialize, Serialize};
 
 pub use self::{
     address::{Address, NotAddress},
-    change::Unfit,
-    file::{Entries, ProxyEntry, ReplicaEntry},
+    change::{Unfit, Unusable},
+    file::{Entries, ProxyEntry, ReplicaEntry, with_line_feeds},
     limit::Limit,
     profile::{FaultProfile, NotProfile},
+    revision::{Keyring, Refusal, Revision},
 };
 use crate::{ClusterId, Digest, Login, PublicKey, ReplicaId, Signable, Signed};
 

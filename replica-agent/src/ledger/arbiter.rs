@@ -3,12 +3,15 @@
 //! A table's rows are all in the history, from when it was last created, emptied or reshaped. Both
 //! that sum and a replica's rows are taken as a hash of a multiset, so neither is held in memory.
 
-use std::{collections::BTreeMap, io, sync::Arc};
+use std::{collections::BTreeMap, io, path::Path, sync::Arc};
 
 use anyhow::{Context, Result, ensure};
 use commonware_cryptography::lthash::LtHash;
 use parking_lot::Mutex;
-use pgbft_protocol::{Decision, Head, History, Link, Outcome, Part, SEAL_LINKS_MAX, Summary};
+use pgbft_frames::SpoolWriter;
+use pgbft_protocol::{
+    Decision, Head, History, Link, Outcome, Part, SEAL_LINKS_MAX, Summary, encode,
+};
 use pgbft_sql::Dialect;
 
 use super::{Entry, Historian};
@@ -18,8 +21,6 @@ use crate::{
     write_set::changes,
 };
 
-const LACKED_LINKS_MAX: usize = 1024;
-
 /// `None` until the history has shown a table whole.
 type Sums = BTreeMap<Part, Option<LtHash>>;
 
@@ -27,8 +28,29 @@ type Sums = BTreeMap<Part, Option<LtHash>>;
 pub struct Memory {
     pub head: Head,
     pub batches: Arc<Batches>,
-    /// The first of the links that only the other had. They are good if the arbitration succeeds.
-    pub lacked: Mutex<Vec<Link>>,
+    /// The links that only the other had, each after its length. There can be too many for memory.
+    lacked: Mutex<SpoolWriter>,
+}
+
+impl Memory {
+    pub fn new(head: Head, batches: Arc<Batches>, spool_directory: Arc<Path>) -> Self {
+        Self { head, batches, lacked: Mutex::new(SpoolWriter::new(spool_directory)) }
+    }
+
+    /// Stores the links that it lacked, which are good once the arbitration has succeeded. It blocks.
+    pub fn store_lacked(self) -> io::Result<()> {
+        let mut lacked = self.lacked.into_inner().finish()?;
+        let mut stored = 0_u64;
+        while let Some(length) = lacked.next(size_of::<u32>())? {
+            let link = lacked.next(borsh::from_slice::<u32>(&length)? as usize)?;
+            self.batches.note_link(borsh::from_slice(&link.unwrap_or_default())?);
+            stored += 1;
+            if stored.is_multiple_of(SEAL_LINKS_MAX) {
+                self.batches.sync()?;
+            }
+        }
+        self.batches.sync()
+    }
 }
 
 /// Settles each table on which there is no agreement, if some replica has it as the history does.
@@ -106,10 +128,7 @@ async fn add_up(
             ensure!(whole || shared, "one replica alone tells of an abort at {}", reached.position);
             remembered += commits_remembered(history, link)?;
             if let Some(own) = own.filter(|_| !held.contains(&link.position())) {
-                let mut lacked = own.lacked.lock();
-                if lacked.len() < LACKED_LINKS_MAX {
-                    lacked.push(link.clone());
-                }
+                own.lacked.lock().write(&encode(&encode(link)))?;
             }
             if !link.committed.is_empty() {
                 last_commit = Some(link.clone());

@@ -5,16 +5,17 @@
 
 use std::{
     fs::File,
-    io::{BufRead, BufReader, Read},
+    io::{BufRead, BufReader},
     path::{Path, PathBuf},
     sync::Arc,
 };
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use borsh::{BorshDeserialize, BorshSerialize};
 use pgbft_frames::SpoolWriter;
 use pgbft_protocol::{
-    CHUNK_BYTES, Cluster, Head, Link, Position, Seal, Transaction, Vouched, printed,
+    CHUNK_BYTES, Cluster, Head, Keyring, Link, Position, Revision, Seal, Transaction, Vouched,
+    printed,
 };
 
 use super::{Entry, Historian, stored_blobs};
@@ -25,7 +26,7 @@ const SEAL: &str = "pgbft-history-1";
 const ENTRY: &str = "entry";
 const PIECE: &str = "blob";
 /// An entry is at most one batch.
-const LINE_BYTES_MAX: u64 = 128 << 20;
+const LINE_BYTES_MAX: usize = 128 << 20;
 
 /// What an archive covers.
 #[derive(Clone, Copy, Debug, Default)]
@@ -45,7 +46,7 @@ fn files(directory: &Path) -> Result<Vec<PathBuf>> {
 
 /// Adds what the cluster has after the archive's end, and returns the first and last positions added.
 pub async fn extend(historian: &Historian<'_>, directory: &Path) -> Result<Option<[Position; 2]>> {
-    let (mut head, goal) = (None, historian.reached().await);
+    let (mut head, goal) = (None, historian.end().await?);
     if let Some(last) = files(directory)?.last() {
         // A new entry must follow from this one, which is all the check that it needs here.
         let end = read_file(last, None, &mut |_| Ok(()));
@@ -55,14 +56,15 @@ pub async fn extend(historian: &Historian<'_>, directory: &Path) -> Result<Optio
     loop {
         let next = head.unwrap_or_default().position.plus(1);
         let (seal, links) = historian.page(next).await?;
-        let (Some(first), Some(last)) = (links.first(), links.last()) else { return Ok(added) };
-        let (start, parent) = (first.position(), first.certificate.header.parent);
+        let start = seal.value.first;
         ensure!(
-            head.is_none() || start == next,
-            "the replicas have trimmed positions {next} to {}; begin a new archive, and archive \
-             more often or raise --log-kept",
-            parent.position
+            head.is_none() || start <= next,
+            "too few replicas have positions {next} to {}; unless some are down, they have trimmed \
+             those: begin a new archive, and archive more often or raise --log-kept",
+            start.0 - 1
         );
+        let (Some(first), Some(last)) = (links.first(), links.last()) else { return Ok(added) };
+        let parent = first.certificate.header.parent;
         ensure!(head.is_none_or(|head| head == parent), "the archive is of another history");
         added = Some([added.map_or(start, |[first, _]| first), last.position()]);
         head = Some(last.certificate.head());
@@ -96,6 +98,24 @@ fn put_line(text: &mut SpoolWriter, label: &str, value: &impl BorshSerialize) ->
 pub fn read(
     directory: &Path,
     clusters: &[Cluster],
+    visit: impl FnMut(&Entry) -> Result<()>,
+) -> Result<Extent> {
+    let revisions = clusters.iter().map(|cluster| Revision::undated(cluster.clone().into()));
+    read_under(directory, &revisions.collect(), visit)
+}
+
+/// Checks only who sealed each file.
+pub fn check_seals(directory: &Path, keyring: &Keyring) -> Result<()> {
+    files(directory)?.iter().try_for_each(|path| {
+        let seal = Lines::open(path).and_then(|mut lines| read_seal(&mut lines, Some(keyring)));
+        seal.map(drop).with_context(|| format!("{path:?}"))
+    })
+}
+
+/// Like [`read`], with all that is known of the revisions.
+pub fn read_under(
+    directory: &Path,
+    keyring: &Keyring,
     mut visit: impl FnMut(&Entry) -> Result<()>,
 ) -> Result<Extent> {
     let mut whole: Option<Extent> = None;
@@ -119,7 +139,7 @@ pub fn read(
             }
         };
         let part =
-            read_file(&path, Some(clusters), &mut follow).with_context(|| format!("{path:?}"))?;
+            read_file(&path, Some(keyring), &mut follow).with_context(|| format!("{path:?}"))?;
         whole = part.map(|part| Extent { head: part.head, ..whole.unwrap_or(part) }).or(whole);
     }
     whole.with_context(|| format!("{directory:?} holds no history; \"pgbft archive\" writes it"))
@@ -128,15 +148,29 @@ pub fn read(
 struct Lines(BufReader<File>);
 
 impl Lines {
-    /// Blank lines are passed over.
+    fn open(path: &Path) -> Result<Self> {
+        Ok(Self(BufReader::new(File::open(path)?)))
+    }
+
+    /// A line ends at either CR or LF. Blank lines are passed over.
     fn next(&mut self) -> Result<Option<Vec<u8>>> {
+        let mut line = Vec::new();
         loop {
-            let mut line = Vec::new();
-            if (&mut self.0).take(LINE_BYTES_MAX).read_until(b'\n', &mut line)? == 0 {
-                return Ok(None);
-            } else if !line.trim_ascii().is_empty() {
+            let buffer = self.0.fill_buf()?;
+            let end = buffer.iter().position(|byte| matches!(byte, b'\r' | b'\n'));
+            let (taken, is_last) = (end.map_or(buffer.len(), |at| at + 1), buffer.is_empty());
+            line.extend_from_slice(&buffer[..taken]);
+            self.0.consume(taken);
+            if end.is_none() && !is_last && line.len() < LINE_BYTES_MAX {
+                continue;
+            }
+            if !line.trim_ascii().is_empty() {
                 return Ok(Some(line));
             }
+            if is_last {
+                return Ok(None);
+            }
+            line.clear();
         }
     }
 
@@ -145,26 +179,26 @@ impl Lines {
     }
 }
 
-fn read_seal(lines: &mut Lines, clusters: Option<&[Cluster]>) -> Result<Seal> {
+fn read_seal(lines: &mut Lines, keyring: Option<&Keyring>) -> Result<Seal> {
     let line = lines.next()?.unwrap_or_default();
     ensure!(!line.contains(&0), "it is not UTF-8 text; save it as UTF-8");
     let line = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line);
     let seal: Vouched<Seal> =
         printed::parse(SEAL, line).context("its seal is damaged, or a newer pgbft wrote it")?;
-    let checks = || clusters.into_iter().flatten().map(|cluster| seal.check(cluster));
-    match checks().find(Result::is_ok).or_else(|| checks().next()) {
-        Some(Err(unproven)) => Err(anyhow!(unproven).context("its seal is refused")),
-        _ => Ok(seal.value.clone()),
+    if let Some(keyring) = keyring {
+        let last = seal.value.first.plus(seal.value.links.len().saturating_sub(1) as u64);
+        keyring.vouching(&seal, last).context("its seal is refused")?;
     }
+    Ok(seal.value)
 }
 
 fn read_file(
     path: &Path,
-    clusters: Option<&[Cluster]>,
+    keyring: Option<&Keyring>,
     visit: &mut dyn FnMut(&Entry) -> Result<()>,
 ) -> Result<Option<Extent>> {
-    let mut lines = Lines(BufReader::new(File::open(path)?));
-    let (seal, mut extent) = (read_seal(&mut lines, clusters)?, None);
+    let mut lines = Lines::open(path)?;
+    let (seal, mut extent) = (read_seal(&mut lines, keyring)?, None);
     for (position, digest) in (0..).map(|n| seal.first.plus(n)).zip(&seal.links) {
         let line = lines.next()?.with_context(|| format!("entry {position} is dropped"))?;
         let changed = || format!("entry {position} is changed");

@@ -4,13 +4,14 @@ mod arbiter;
 pub mod archive;
 mod gaps;
 mod historian;
+pub mod revisions;
 mod rows;
 mod serve;
 
 use std::sync::Arc;
 
 pub(crate) use arbiter::{Memory, arbitrate};
-pub(crate) use gaps::fill_gaps;
+pub(crate) use gaps::{Filler, Word, keep_whole};
 pub use historian::Historian;
 use pgbft_frames::Spool;
 use pgbft_protocol::{Batch, Blob, Link, Transaction};

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use pgbft_protocol::{
     Certificate, Commitment, History, Layout, Link, Outcome, RECEIPT_TRANSACTION_BYTES_MAX, Reply,
-    Request, SEAL_LINKS_MAX, Seal, Ticket, Transaction,
+    Request, Revision, SEAL_LINKS_MAX, Seal, Ticket, Transaction,
 };
 
 use crate::{
@@ -24,6 +24,9 @@ pub fn link(history: &History, certificate: &Certificate) -> Link {
 
 /// Whoever asks must have the right to.
 pub async fn serve(agent: &Agent, request: Request) -> Result<Reply, Broken> {
+    if let Some(number) = Revision::requested(&request) {
+        return Ok(super::revisions::serve(agent, number));
+    }
     let id = agent.cluster().id;
     Ok(match request {
         Request::FetchBatch { position, digest } => {

@@ -7,6 +7,7 @@
 
 mod backup;
 mod database;
+mod history;
 mod own_log;
 mod pair;
 mod progress;
@@ -27,8 +28,8 @@ use crate::{
     database::HOME,
     install, log,
     site::{Site, Superuser},
-    store::{Checkpoint, Mark},
-    survey::{Inquiry, Reader, lines},
+    store::{Checkpoint, Damaged, Mark},
+    survey::{Aliases, Inquiry, Reader, lines},
 };
 
 /// After these, a repair that has changed nothing yet is given up.
@@ -66,6 +67,11 @@ pub(crate) async fn run(site: &Arc<Site>, me: ReplicaId) -> anyhow::Result<bool>
         unreadable || (cluster.only_detects() && log::is_damaged(cluster.profile, &log));
     let past = Past { checkpoint, is_damaged };
     let (mut tracker, mut backup) = (Tracker::new(directory), Backup::new(directory));
+    // Without them, only a database that needs aliases is made anew.
+    if let Err(Ok(Damaged(path))) = Aliases::read(directory, HOME).map_err(anyhow::Error::downcast)
+    {
+        backup.take(&path)?;
+    }
     for attempts in 1.. {
         let Err(error) = attempt(site, me, &past, &mut tracker, &mut backup).await else { break };
         tracing::warn!(attempts, "cannot repair this replica: {error:#}");
@@ -135,16 +141,14 @@ async fn attempt(
     let (position, index) = (mark.position.0.cast_signed(), mark.index.cast_signed());
     home.execute("INSERT INTO pg_bft.marks VALUES ($1, $2)", &[&position, &index]).await?;
 
-    if cluster.only_detects() {
-        let (inquiry, head) = (&repair.inquiry, history.head());
-        Box::pin(pair::copy_history(site, inquiry, head, repair.tracker)).await?;
-    }
+    let freed =
+        Box::pin(history::copy(site, &repair.inquiry, old, &history, repair.tracker)).await?;
     let log = log::config(site, &cluster, me, height);
     if log::is_damaged(cluster.profile, &log) {
         repair.backup.take(&log.directory)?;
         repair.tracker.note("the log was damaged, and is begun anew".into());
     }
-    Ok(Checkpoint::after_repair(old, height, history, mark).write(&config.directory)?)
+    Ok(Checkpoint::after_repair(old, height, history, mark, freed).write(&config.directory)?)
 }
 
 impl Repair<'_> {

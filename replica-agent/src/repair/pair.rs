@@ -7,14 +7,14 @@
 use std::sync::Arc;
 
 use anyhow::{Result, anyhow, bail, ensure};
-use pgbft_protocol::{Head, Inventory, Part, ReplicaId};
+use pgbft_protocol::{Inventory, Part, ReplicaId};
 
 use super::{own_log, progress::Tracker};
 use crate::{
     database::HOME,
-    ledger::{self, Historian},
+    ledger,
     site::Site,
-    store::{Batches, Blobs, Checkpoint, blocking},
+    store::{Batches, Checkpoint, blocking},
     survey::{Inquiry, Reader},
 };
 
@@ -59,8 +59,8 @@ pub async fn settle(
         ensure!(own == history, "the other replica's history is not what the log gives; {ADVICE}");
         own.head()
     };
-    let (memory, end) =
-        (ledger::Memory { head, batches, lacked: Default::default() }, history.head().position);
+    let memory = ledger::Memory::new(head, batches, site.spool_directory());
+    let end = history.head().position;
     let behind = || format!("the other replica's history ends early, at position {end}; {ADVICE}");
     let later = memory.batches.links(end.plus(1).0..=u64::MAX, 1).await?;
     ensure!(later.is_empty() && memory.head.position <= end, behind());
@@ -89,29 +89,6 @@ pub async fn settle(
         Some(part) => {
             bail!("the history does not bear the other replica out on {part:?}; {ADVICE}")
         }
-        None => {
-            let ledger::Memory { batches, lacked, .. } = memory;
-            lacked.into_inner().into_iter().for_each(|link| batches.note_link(link));
-            Ok(blocking(move || batches.sync()).await?)
-        }
+        None => Ok(blocking(move || memory.store_lacked()).await?),
     }
-}
-
-/// Copies the part of the history up to `head` that this replica lacks. Service does not need it, so
-/// a failure is only noted.
-pub async fn copy_history(
-    site: &Site,
-    inquiry: &Inquiry,
-    head: Head,
-    tracker: &mut Tracker,
-) -> Result<()> {
-    tracker.begin("copying the history");
-    let directory = &site.config.directory;
-    let (batches, blobs) = (directory.join("batches"), directory.join("blobs"));
-    let store = (&Batches::open(&batches)?, &Blobs::open(&blobs)?);
-    let historian = Historian::new(&inquiry.links, &inquiry.spool_directory);
-    if let Err(error) = ledger::fill_gaps(&historian, store, head, tracker.trusts_peer()).await {
-        tracker.note(format!("the history has a gap here: {error:#}"));
-    }
-    Ok(())
 }

@@ -80,8 +80,16 @@ impl Checkpoint {
         }
     }
 
-    pub fn after_repair(old: &Self, height: u64, history: History, mark: Mark) -> Self {
-        let retention = Retention::from(Milestone { height, position: mark.position });
+    /// The history up to `freed` is not here, and the others no longer have it either.
+    pub fn after_repair(
+        old: &Self,
+        height: u64,
+        history: History,
+        mark: Mark,
+        freed: Position,
+    ) -> Self {
+        let mut retention = old.retention.clone();
+        retention.raise(Milestone { height, position: freed });
         Self { cluster: old.cluster, key: old.key, height, history, mark, retention }
     }
 

@@ -4,6 +4,7 @@ mod batches;
 mod blobs;
 mod checkpoint;
 mod retention;
+pub mod revisions;
 #[cfg(test)]
 mod tests;
 

@@ -22,13 +22,17 @@ pub struct Retention {
     milestones: Vec<(Milestone, u64)>,
 }
 
-impl From<Milestone> for Retention {
-    fn from(horizon: Milestone) -> Self {
-        Self { horizon, milestones: Vec::new() }
-    }
-}
-
 impl Retention {
+    /// Notes that nothing before `floor` is here any more. A log that begins anew moves only the
+    /// height: the history is kept as long as it would have been.
+    pub fn raise(&mut self, floor: Milestone) {
+        let milestones = self.milestones.iter_mut().map(|(milestone, _)| milestone);
+        for milestone in milestones.chain([&mut self.horizon]) {
+            milestone.height = milestone.height.max(floor.height);
+            milestone.position = milestone.position.max(floor.position);
+        }
+    }
+
     /// Notes a checkpoint, and that `stored_bytes` came since the last. The horizon stays at least
     /// `kept_bytes` back, and at or below `held_height`.
     pub fn advance(

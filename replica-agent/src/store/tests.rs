@@ -147,6 +147,22 @@ fn the_horizon_stays_the_kept_bytes_back_and_below_a_repair() {
     assert_eq!(advance(9, None), 6);
 }
 
+#[test]
+fn a_repair_moves_the_horizon_of_the_history_only_past_what_is_gone() {
+    let directory = tempfile::tempdir().unwrap();
+    let mut old = Checkpoint::open(directory.path(), ClusterId([1; 32])).unwrap();
+    let at = |height, position| Milestone { height, position: Position(position) };
+    (1..=4).for_each(|n| old.retention.advance(at(n, 10 * n), 30, 80, None));
+    let mark = Mark { position: Position(90), index: 0 };
+    for (freed, horizon, next) in [(0, 10, 20), (25, 25, 25)] {
+        let new = Checkpoint::after_repair(&old, 9, History::default(), mark, Position(freed));
+        let mut retention = new.retention;
+        assert_eq!(retention.horizon, at(9, horizon));
+        retention.advance(at(10, 100), 30, 80, None);
+        assert_eq!(retention.horizon, at(9, next));
+    }
+}
+
 #[tokio::test]
 async fn a_file_of_batches_is_freed_once_the_horizon_has_passed_all_of_it() {
     let directory = tempfile::tempdir().unwrap();

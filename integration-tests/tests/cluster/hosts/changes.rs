@@ -58,31 +58,31 @@ impl Load {
     }
 }
 
-async fn draft(hosts: &Hosts, edit: impl FnOnce(String) -> String) -> String {
+pub async fn draft(hosts: &Hosts, edit: impl FnOnce(String) -> String) -> String {
     let next = edit(hosts.run("app", &["cluster", "draft"]).await.success());
     fs::write(hosts.path("next.toml"), &next).unwrap();
     next
 }
 
-async fn draft_new_key(hosts: &Hosts, host: &str) -> String {
+pub async fn draft_new_key(hosts: &Hosts, host: &str) -> String {
     let old_key = String::from(pgbft::read_key(&hosts.path(host).join("key")).unwrap().public());
     let line = hosts.run(host, &["cluster", "new-key"]).await.success();
     draft(hosts, |file| file.replace(&format!("public_key = \"{old_key}\"\n"), &line)).await
 }
 
-async fn consent(hosts: &Hosts, host: &str) -> String {
+pub async fn consent(hosts: &Hosts, host: &str) -> String {
     let next = fs::read(hosts.path("next.toml")).unwrap();
     run(hosts.command(host, &["cluster", "consent", "-"]), &next).await.success()
 }
 
-async fn enact(hosts: &Hosts, [first, second, third]: [&str; 3]) {
+pub async fn enact(hosts: &Hosts, [first, second, third]: [&str; 3]) {
     assert!(consent(hosts, first).await.contains("1 of the 3 consents"));
     assert!(consent(hosts, second).await.contains("2 of the 3 consents"));
     assert!(consent(hosts, third).await.contains("is in force"));
 }
 
 /// `file` with `entry` in place of the one that is called `name`.
-fn with_entry(file: &str, name: &str, entry: &str) -> String {
+pub fn with_entry(file: &str, name: &str, entry: &str) -> String {
     let named = |part: &&str| part.contains(&format!("name = \"{name}\""));
     file.replace(file.split("\n\n").find(named).unwrap(), entry)
 }
@@ -307,6 +307,9 @@ async fn one_of_two_replicas_gets_a_new_key_and_is_replaced_with_all_the_history
     assert!(hosts.run("app", &["audit"]).await.success().contains("replicas agree"));
     let archived = hosts.run("app", &["archive", "archive"]).await.success();
     assert!(archived.starts_with("Archived positions 1 to"), "{archived}");
+    hosts.stop("db0").await;
+    hosts.run("db9", &["verify", "early"]).await.success();
+    hosts.start(&["db0"]).await;
     let changes = hosts.run("app", &["history", "notes", "id=1"]).await.success();
     assert!(changes.contains("insert  (1)") && changes.contains("delete  (1)"), "{changes}");
 }

@@ -7,11 +7,11 @@ use std::{
 
 use pgbft_integration_tests::{
     hosts::{Hosts, REPLICAS},
-    http_get, pgbft, run, wait_until,
+    http_get, newer_postgres, pgbft, run, wait_until,
 };
 
 #[track_caller]
-fn assert_says(text: &str, words: &[&str]) {
+pub fn assert_says(text: &str, words: &[&str]) {
     assert!(words.iter().all(|word| text.contains(word)), "{words:?} in: {text}");
 }
 
@@ -133,4 +133,16 @@ async fn hosts_that_differ_say_so_and_foreign_data_is_left_alone() {
     hosts.wait_until_ready(&["db3"]).await;
     let status = hosts.run("db0", &["status"]).await.success();
     assert_says(&status, &["Replica 3's PostgreSQL has TimeZone \"Asia/Tokyo\""]);
+}
+
+#[tokio::test]
+async fn mixed_versions_cannot_be_turned_off_while_the_versions_differ() {
+    let mut hosts = Hosts::found_with(&REPLICAS, &["--mixed-versions"]).await;
+    hosts.spawn("db0", &[]);
+    hosts.spawn("db1", &[&format!("--pg-bin={}", newer_postgres().display())]);
+    let answer = async || hosts.run("app", &["cluster", "show"]).await.code == Some(0);
+    wait_until("both replicas answer", answer).await;
+    super::changes::draft(&hosts, |file| file.replace("mixed_versions = true", "")).await;
+    let error = hosts.run("db0", &["cluster", "consent", "next.toml"]).await.failure();
+    assert_says(&error, &["different major versions", "keep mixed_versions = true"]);
 }
