@@ -11,6 +11,7 @@ use pgbft_integration_tests::{
 };
 use pgbft_protocol::{Inventory, Link, LogEntry, Reply, Surveyed, Ticket, TransactionId};
 use serde_json::json;
+use tokio_postgres::error::DbError;
 
 use crate::history::{
     check::{Level, check},
@@ -157,6 +158,9 @@ async fn two_replicas_refuse_what_they_disagree_on_and_the_history_tells_who_is_
         assert!(error.contains("does not bear the other replica out"), "{error}");
         cluster.wait_until_serving().await;
         cluster.repair(liar).await;
+        let is_down = |error: Box<DbError>| error.code().code() == "57P03";
+        let dialled = async || !try_rows(&client, balance).await.is_err_and(is_down);
+        wait_until("the proxy has dialled the replica again", dialled).await;
         assert_eq!(value(&client, balance).await, "100");
     }
     let mut reads = cluster.directory().join("proxy/spool/evidence").read_dir().unwrap();
