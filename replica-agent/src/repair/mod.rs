@@ -201,7 +201,7 @@ impl Repair<'_> {
             self.backup.keep_server(&stale)?;
             self.tracker.note("roles and databases' settings are restored".into());
         }
-        client.batch_execute(include_str!("../../sql/repair/roles.sql")).await?;
+        self.restore_roles(&client).await?;
         client
             .batch_execute("UPDATE pg_database SET datallowconn = true, datistemplate = false")
             .await?;
