@@ -1,5 +1,7 @@
 //! Where `tracing` output goes, in what form, and how much of it.
 
+mod json;
+
 use std::{
     fs::File,
     io::{IsTerminal, stderr},
@@ -54,7 +56,10 @@ fn start(writer: BoxMakeWriter, format: LogFormat, colours: bool) -> Result<()> 
     let subscriber = tracing_subscriber::fmt().with_env_filter(filter).with_writer(writer);
     let started = match FORMAT.get_or_init(|| format) {
         LogFormat::Text => subscriber.with_ansi(colours).try_init(),
-        LogFormat::Json => subscriber.json().flatten_event(true).with_span_list(false).try_init(),
+        LogFormat::Json => {
+            let json = subscriber.json().flatten_event(true).with_span_list(false);
+            json.map_event_format(json::QuotingOnce).try_init()
+        }
     };
     started.map_err(|error| anyhow!(error))
 }

@@ -1,4 +1,10 @@
-use pgbft_integration_tests::{Cluster, Proxy, fails, rows};
+use std::process::Stdio;
+
+use pgbft_integration_tests::{Cluster, Database, Proxy, fails, pgbft, rows, wait_until};
+use tokio::{
+    io::{AsyncBufReadExt, BufReader},
+    net::TcpStream,
+};
 
 fn own_logs() -> impl Iterator<Item = String> {
     (0..4).map(|id| format!("agent-{id}")).chain(["proxy".into()])
@@ -32,10 +38,49 @@ pub async fn hold_no_data(cluster: &Cluster) {
 
     cluster.settle().await;
     assert!(proxy.log().contains("refused a login"));
+    quote_a_name_once(cluster).await;
     let names = own_logs().chain((0..4).map(|id| format!("postgres-{id}")));
     for log in names.map(|name| cluster.log(&name)).chain([proxy.log()]) {
         let leaks = ["hush", "SCRAM-SHA-256$", "INSERT INTO names"];
         assert!(!log.is_empty() && !leaks.iter().any(|leak| log.contains(leak)), "{log}");
+    }
+}
+
+async fn quote_a_name_once(cluster: &Cluster) {
+    let name = "a \"b\"\\\n\u{1b}[2Jé";
+    for format in ["json", "text"] {
+        let (spool, mut command) = (tempfile::tempdir().unwrap(), pgbft());
+        command.args([
+            "proxy",
+            "--listen=127.0.0.1:0",
+            "--cluster=cluster.toml",
+            "--key=proxy/key",
+        ]);
+        command.args(["--passwords=always", "--log-format", format, "--spool-dir"]);
+        command.arg(spool.path().join("spool")).current_dir(cluster.directory());
+        command.env("PGBFT_LOG", "pgbft=info").stderr(Stdio::piped());
+        let mut proxy = tokio::process::Command::from(command).kill_on_drop(true).spawn().unwrap();
+        let mut log = BufReader::new(proxy.stderr.take().unwrap()).lines();
+        let mut line_with = async |words: &str| loop {
+            let line = log.next_line().await.unwrap().expect("the proxy has ended");
+            if line.contains(words) {
+                return line;
+            }
+        };
+        let accepting = line_with("accepting clients").await;
+        let port = accepting.split("127.0.0.1:").nth(1).unwrap().split('"').next().unwrap();
+        let url = format!("postgresql://x:wrong@127.0.0.1:{port}/postgres");
+        let listens = async || TcpStream::connect(format!("127.0.0.1:{port}")).await.is_ok();
+        wait_until("the proxy listens", listens).await;
+        let refusal = Database::at(&url).as_role(name).try_connect().await.unwrap_err();
+        assert_eq!(refusal.code().map(|it| it.code()), Some("28P01"), "{refusal:?}");
+        let line = line_with("refused a login").await;
+        match format {
+            "json" => {
+                assert_eq!(serde_json::from_str::<serde_json::Value>(&line).unwrap()["role"], name)
+            }
+            _ => assert!(line.contains(&format!("role={name:?}")), "{line}"),
+        }
     }
 }
 
