@@ -120,9 +120,25 @@ impl ReplyHasher {
 }
 
 fn portable_report(frame: &Frame) -> Frame {
-    let report = Report::parse(frame).without(b'F').without(b'L').without(b'R');
-    let bytes = report.frame(frame.tag());
+    let report = with_dependents_sorted(Report::parse(frame));
+    let bytes = report.without(b'F').without(b'L').without(b'R').frame(frame.tag());
     Frame::new(frame.tag(), &without_temporary_numbers(bytes.body()))
+}
+
+/// A DROP lists what depends on an object in the order of OIDs. Of a longer list it gives the first
+/// hundred, which are other ones on each server, and a last line that counts the rest.
+fn with_dependents_sorted(report: Report) -> Report {
+    const LISTED_MAX: usize = 100;
+    let lists = matches!(report.get(b'R'), Some(b"reportDependentObjects" | b"DropRole"));
+    let Some(detail) = report.get(b'D').filter(|_| lists) else { return report };
+    let mut lines: Vec<&[u8]> = detail.split(|byte| *byte == b'\n').collect();
+    // The cut counts, or a hundred forged lines could go before any detail.
+    let cut = lines.len() > LISTED_MAX;
+    lines.drain(..if cut { LISTED_MAX } else { 0 });
+    lines.sort_unstable();
+    let sorted = lines.join(&b'\n');
+    let report = if cut { report.with(b'#', "cut") } else { report };
+    report.detail(sorted)
 }
 
 /// Each server numbers its schemas of temporary objects in its own way.
@@ -271,6 +287,21 @@ mod tests {
         let of = |report: Report| digest(Order::Any, &[report.frame(b'E')]);
         assert_eq!(of(error.clone().with(b'L', "10")), of(error.clone().with(b'L', "20")));
         assert_ne!(of(error.clone()), of(error.detail("Key (id)=(2)")));
+    }
+
+    #[test]
+    fn the_order_of_dependents_does_not_count() {
+        let of = |routine, detail: &str| {
+            let error = Report::error("2BP01", "cannot drop").detail(detail).with(b'R', routine);
+            digest(Order::Any, &[error.frame(b'E')])
+        };
+        assert_eq!(of("DropRole", "a\nb"), of("DropRole", "b\na"));
+        assert_ne!(of("DropRole", "a\nb"), of("DropRole", "a\nc"));
+        assert_ne!(of("exec_stmt_raise", "a\nb"), of("exec_stmt_raise", "b\na"));
+        let long = |shown: &str, rest| of("reportDependentObjects", &(shown.repeat(100) + rest));
+        assert_eq!(long("a\n", "and 1 other"), long("b\n", "and 1 other"));
+        assert_ne!(long("a\n", "and 1 other"), long("a\n", "and 2 others"));
+        assert_ne!(long("forged\n", "a"), of("reportDependentObjects", "a"));
     }
 
     #[test]
