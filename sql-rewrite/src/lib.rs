@@ -35,7 +35,10 @@ mod skip_locked;
 mod sortable;
 mod split;
 mod transaction;
+mod verifier;
 mod vocabulary;
+
+use std::num::NonZeroU32;
 
 pub use bare_now::BareNow;
 pub use database::{DatabaseCommand, database_command};
@@ -50,6 +53,10 @@ pub use split::split;
 
 use cursor::Cursor;
 use order::Shape;
+use password::Hashing;
+
+/// PostgreSQL's default for `scram_iterations`, and the only count before version 16.
+pub const SCRAM_ITERATIONS_DEFAULT: NonZeroU32 = NonZeroU32::new(4096).unwrap();
 
 /// The session's settings that change how its SQL is read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -107,8 +114,19 @@ fn is_continuation(byte: u8) -> bool {
 ///
 /// A password is salted afresh on each call, so every replica must get the text of the same call.
 pub fn analyze(statement: &[u8], d: Dialect) -> Analysis {
+    analyze_with_iterations(statement, d, SCRAM_ITERATIONS_DEFAULT)
+}
+
+/// How many passwords [`analyze`] hashes in a statement.
+pub fn count_passwords(statement: &[u8], d: Dialect) -> usize {
+    let hashing = Hashing { iterations: NonZeroU32::MIN, count: 0 };
+    scan::scan_nested(Cursor::at_statement(statement, d), 0, hashing).passwords.count
+}
+
+/// Like [`analyze`], under `scram_iterations`. It takes time in proportion to them.
+pub fn analyze_with_iterations(statement: &[u8], d: Dialect, iterations: NonZeroU32) -> Analysis {
     let start = Cursor::at_statement(statement, d);
-    let mut found = scan_statement(statement, start);
+    let mut found = scan_statement(statement, start, Hashing { iterations, count: 0 });
     let class = classify::classify(start, &mut found);
     let shape = class.query.and_then(Shape::of).unwrap_or_default();
     let shows_server_setting =
@@ -145,7 +163,7 @@ pub fn with_inner_order(statement: &[u8], d: Dialect, sortable: &[bool]) -> Opti
 
 fn ordered(statement: &[u8], d: Dialect, sortable: &[bool], inner: bool) -> Option<Rewritten> {
     let start = Cursor::at_statement(statement, d);
-    let mut found = scan_statement(statement, start);
+    let mut found = scan_statement(statement, start, Hashing::default());
     let shape = classify::classify(start, &mut found).query.and_then(Shape::of);
     let top = shape.and_then(|shape| shape.tie_breakers(statement, d, sortable));
     let changed = if inner {
@@ -159,8 +177,8 @@ fn ordered(statement: &[u8], d: Dialect, sortable: &[bool], inner: bool) -> Opti
     changed.then(|| found.edits.apply(statement, d))
 }
 
-fn scan_statement(statement: &[u8], start: Cursor) -> scan::Findings {
-    let mut found = scan::scan(start);
+fn scan_statement(statement: &[u8], start: Cursor, hashing: Hashing) -> scan::Findings {
+    let mut found = scan::scan_nested(start, 0, hashing);
     if found.skips_locked {
         skip_locked::rewrite(statement, start, &mut found.edits);
     }

@@ -1,13 +1,28 @@
 //! Replaces a role's password with its SCRAM verifier, which each server would salt differently.
 
-use postgres_protocol::password::scram_sha_256;
+use std::num::NonZeroU32;
 
 use crate::lexer::Token;
 use crate::scan::Findings;
+use crate::verifier::verifier;
 use crate::{Dialect, literal, refusal};
 
 /// Hashing is slow by design, so one statement may ask for only so much of it.
 const PASSWORDS_MAX: usize = 100;
+
+/// How a statement's passwords are hashed, and how many have been.
+#[derive(Clone, Copy)]
+pub struct Hashing {
+    pub iterations: NonZeroU32,
+    /// Counting those of enclosing bodies.
+    pub count: usize,
+}
+
+impl Default for Hashing {
+    fn default() -> Self {
+        Self { iterations: crate::SCRAM_ITERATIONS_DEFAULT, count: 0 }
+    }
+}
 
 pub fn hash(string: Token, d: Dialect, found: &mut Findings) {
     // PostgreSQL reports an invalid escape, and takes an empty password to mean none.
@@ -16,14 +31,16 @@ pub fn hash(string: Token, d: Dialect, found: &mut Findings) {
         return;
     }
     // The server would hash the password after converting it from the client's encoding.
-    let is_utf8 = password.is_ascii() || (d.utf8 && str::from_utf8(&password).is_ok());
-    if !is_utf8 || password.contains(&0) {
+    let text = str::from_utf8(&password).ok().filter(|text| text.is_ascii() || d.utf8);
+    let Some(text) = text.filter(|text| !text.contains('\0')) else {
         found.refusal = Some(refusal::PASSWORD_ENCODING);
-    } else if found.passwords >= PASSWORDS_MAX {
+        return;
+    };
+    if found.passwords.count >= PASSWORDS_MAX {
         found.refusal = Some(refusal::PASSWORD_COUNT);
-    } else {
-        found.passwords += 1;
-        found.edits.replace(string.span(), format!("'{}'", scram_sha_256(&password)).as_bytes());
+    } else if let Some(verifier) = verifier(text, found.passwords.iterations) {
+        found.passwords.count += 1;
+        found.edits.replace(string.span(), format!("'{verifier}'").as_bytes());
     }
 }
 

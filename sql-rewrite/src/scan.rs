@@ -22,8 +22,7 @@ pub struct Findings {
     pub reads_currval: bool,
     pub selects: bool,
     sequence_state: bool,
-    /// Passwords hashed so far, counting those of enclosing bodies.
-    pub passwords: usize,
+    pub passwords: password::Hashing,
     server_fact: bool,
     catalog: bool,
     /// A column that differs by server if it is a catalog's, or all columns.
@@ -41,11 +40,11 @@ impl Findings {
 }
 
 pub fn scan(c: Cursor) -> Findings {
-    scan_nested(c, 0, 0)
+    scan_nested(c, 0, password::Hashing::default())
 }
 
 /// Scans text that is inside `depth` bodies of routines.
-pub fn scan_nested(c: Cursor, depth: usize, passwords: usize) -> Findings {
+pub fn scan_nested(c: Cursor, depth: usize, passwords: password::Hashing) -> Findings {
     let mut scanner = Scanner {
         c,
         previous: Token::NONE,
