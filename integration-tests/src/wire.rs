@@ -159,6 +159,11 @@ impl Wire {
         self.stream.write_all(bytes).await.unwrap();
     }
 
+    /// The answer to a request for encryption.
+    pub async fn byte(&mut self) -> u8 {
+        timeout(PATIENCE, self.stream.read_u8()).await.unwrap().unwrap()
+    }
+
     /// The next message, or `None` if the server has closed the connection.
     pub async fn next(&mut self) -> Option<Frame> {
         loop {

@@ -19,6 +19,7 @@ mod proof;
 mod record;
 mod roster;
 mod session;
+mod user_type;
 mod verifying;
 
 pub use audit::*;
@@ -38,6 +39,7 @@ pub use proof::*;
 pub use record::*;
 pub use roster::*;
 pub use session::*;
+pub use user_type::*;
 
 /// The version of every stored, signed and sent format in this crate.
 pub const FORMAT_VERSION: u8 = 1;

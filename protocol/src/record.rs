@@ -43,14 +43,42 @@ pub struct Login {
 impl Login {
     /// PostgreSQL's own limit on a startup packet.
     const BYTES_MAX: usize = 10_000;
+    /// Begins the name of an option that is not UTF-8. The rest, and the value, are in hexadecimal.
+    const RAW: &str = "pgbft raw ";
+
+    /// Adds an option as a startup packet has it, in whatever encoding.
+    pub fn push_option(&mut self, name: &[u8], value: &[u8]) {
+        self.options.push(match (str::from_utf8(name), str::from_utf8(value)) {
+            (Ok(name), Ok(value)) if !name.starts_with(Self::RAW) => {
+                Setting { name: name.into(), value: value.into() }
+            }
+            _ => Setting {
+                name: format!("{}{}", Self::RAW, hex::encode(name)),
+                value: hex::encode(value),
+            },
+        });
+    }
+
+    /// The names and values that [`push_option`](Self::push_option) was given.
+    pub fn raw_options(&self) -> Vec<(Vec<u8>, Vec<u8>)> {
+        let raw = |Setting { name, value }: &Setting| {
+            let decoded = |name| Some((hex::decode(name).ok()?, hex::decode(value).ok()?));
+            let decoded = name.strip_prefix(Self::RAW).and_then(decoded);
+            decoded.unwrap_or_else(|| (name.clone().into(), value.clone().into()))
+        };
+        self.options.iter().map(raw).collect()
+    }
 
     /// Whether it logs in as `role` and nobody else, to an ordinary session.
     pub fn is_well_formed(&self) -> bool {
-        let reserved = |name: &str| matches!(name, "" | "user" | "database" | "replication");
-        let options = self.options.iter().flat_map(|option| [&option.name, &option.value]);
-        let texts = || options.clone().chain([&self.database, &self.role]);
-        !self.options.iter().any(|option| reserved(&option.name))
-            && texts().all(|text| !text.contains('\0'))
+        let reserved = |name: &[u8]| matches!(name, b"" | b"user" | b"database" | b"replication");
+        let options = self.raw_options();
+        let texts = || {
+            let options = options.iter().flat_map(|(name, value)| [&name[..], &value[..]]);
+            options.chain([self.database.as_bytes(), self.role.as_bytes()])
+        };
+        !options.iter().any(|(name, _)| reserved(name))
+            && texts().all(|text| !text.contains(&0))
             && texts().map(|text| text.len() + 1).sum::<usize>() <= Self::BYTES_MAX
     }
 }
@@ -102,6 +130,7 @@ pub enum Order {
 pub struct Statement {
     /// In the client's encoding.
     pub sql: Bytes,
+    /// Built-in types only. [`declare`](Self::declare) gives a user's.
     pub parameter_types: Vec<u32>,
     /// A Bind message from its parameter formats on. `None` only describes the statement.
     pub arguments: Option<Bytes>,
@@ -219,5 +248,26 @@ impl Record {
 
     pub fn blobs(&self) -> impl Iterator<Item = &Blob> {
         self.steps.iter().filter_map(|(step, _)| step.copy())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn with_option(name: &[u8], value: &[u8]) -> Login {
+        let mut login = Login { database: "d".into(), role: "r".into(), options: Vec::new() };
+        login.push_option(name, value);
+        assert_eq!(login.raw_options(), [(name.to_vec(), value.to_vec())]);
+        login
+    }
+
+    #[test]
+    fn an_option_that_is_not_utf8_is_checked_like_any_other() {
+        assert!(with_option(b"application_name", &[0xE9; 9_000]).is_well_formed());
+        assert!(with_option(b"pgbft raw 75736572", b"61").is_well_formed());
+        assert!(!with_option(b"application_name", &[0xE9; 10_000]).is_well_formed());
+        assert!(!with_option(b"replication", b"\xE9").is_well_formed());
+        assert!(!with_option(b"a", b"\xE9\0replication\0on").is_well_formed());
     }
 }

@@ -14,6 +14,12 @@ pub const SESSION_LOST: &str = "it has lost the session's temporary objects or a
 /// A verdict names this table if a schema change cannot be made without temporary objects.
 pub const TEMPORARY_TABLES: &str = "pg_temp";
 
+/// The proxy keeps this time. A replica's server only shows it.
+pub const TRANSACTION_TIMEOUT: &str = "transaction_timeout";
+/// A replica's SQLSTATE, with FATAL, for a timer that a routine started on its server and that ran
+/// out. No other replica can confirm that, so it is of a class that says nothing about data.
+pub const TIMER_RAN_OUT: &str = "57000";
+
 /// Drawn at random by the proxy.
 #[derive(
     Clone, Copy, Debug, PartialEq, Eq, Hash, borsh::BorshSerialize, borsh::BorshDeserialize,

@@ -6,6 +6,7 @@ import java.sql.*;
 import java.time.*;
 import java.util.*;
 import org.postgresql.PGConnection;
+import org.postgresql.util.PGobject;
 
 /** A ledger on JDBC. Takes the URL of an empty database. */
 public class Main {
@@ -129,6 +130,12 @@ public class Main {
             var expected = "[#.0#, [credit, debit], (\"Bank, Ltd\",#), {\"n\": #}, [0, -1, #]]";
             check("entry", got, expected.replace("#", Long.toString(n)));
         }
+        var kind = new PGobject();
+        kind.setType("kind");
+        kind.setValue("debit");
+        var typed = db.prepareStatement("SELECT ? < 'credit' AS earlier");
+        typed.setObject(1, kind);
+        check("enum order", column(typed.executeQuery(), "earlier"), "[t]");
         var all = db.prepareStatement("SELECT id FROM entries ORDER BY id");
         all.setFetchSize(64);
         check("portal", column(all.executeQuery(), "id").size(), "300");

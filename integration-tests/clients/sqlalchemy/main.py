@@ -120,6 +120,9 @@ def driver() -> None:
         places = CompositeInfo.fetch(connection, "place")
         register_composite(places, connection)
         cursor = connection.cursor(binary=True)
+        for mark in ("%t", "%b"):
+            pair = (states.enum.open, states.enum.closed)
+            check("enum order", cursor.execute(f"SELECT {mark} < {mark}", pair).fetchone(), (True,))
         cursor.execute("CREATE TEMPORARY TABLE staging (history state[], place place)")
         connection.commit()
         row = ([states.enum.closed, states.enum.open], places.python_type("Oslo", 3))

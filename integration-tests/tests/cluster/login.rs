@@ -2,6 +2,7 @@
 
 mod exchange;
 mod fixture;
+mod passwords;
 
 use std::{fs, os::unix::fs::PermissionsExt};
 
@@ -44,6 +45,16 @@ async fn logins_are_answered_as_plain_postgresql_answers_them() {
     assert!(differences.is_empty(), "the proxy, then PostgreSQL: {differences:#?}");
     assert_eq!(ours.iter().filter(|lines| lines.contains("\"ready\"")).count(), 5);
     assert!(proxy.log().lines().any(|line| line.contains("\"old\"") && line.contains("MD5")));
+
+    for server in [server, &plain.database()] {
+        assert!(exchange::refuses_injection(server, &certificates).await);
+        assert_eq!(exchange::direct(server, &certificates, &[]).await, None);
+        assert_eq!(exchange::direct(server, &certificates, &["http/1.1"]).await, None);
+    }
+    let offer = exchange::direct(server, &certificates, &["postgresql"]).await;
+    assert_eq!(offer.as_deref(), Some("SCRAM-SHA-256-PLUS"));
+    passwords::are_prepared_alike(&cluster.proxy(), server).await;
+    passwords::are_prepared_alike(&plain.database(), &plain.database()).await;
 
     // Asking twice, or after a restart, does not show which roles exist.
     let salt = exchange::salt(server, "nobody").await;

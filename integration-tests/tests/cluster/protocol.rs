@@ -1,6 +1,9 @@
 //! The proxy's replies, message by message, against plain PostgreSQL's.
 
 mod dialogues;
+mod newer;
+mod startup;
+mod types;
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
@@ -63,40 +66,8 @@ async fn connections_begin_and_end_as_on_plain_postgres() {
     for replica in 0..4 {
         cluster.direct(replica).wait_for_waiters("PgSleep", 0).await;
     }
-    logins(&servers).await;
+    startup::packets_are_taken_alike(&servers).await;
     assert_eq!(cluster.states().await, ["healthy"; 4]);
-}
-
-async fn logins(servers: &[Database; 2]) {
-    let user = ("user", "postgres");
-    let packets = [
-        startup_packet(PROTOCOL_3, &[user]),
-        startup_packet(PROTOCOL_3 + 9, &[user, ("_pq_.unknown", "on")]),
-        startup_packet(
-            PROTOCOL_3,
-            &[user, ("application_name", "a'b"), ("TimeZone", "Asia/Tokyo")],
-        ),
-        startup_packet(PROTOCOL_3, &[user, ("options", "-c DateStyle=German")]),
-        startup_packet(PROTOCOL_3, &[user, ("client_encoding", "LATIN1")]),
-        startup_packet(PROTOCOL_3, &[("user", "nobody"), ("database", "postgres")]),
-        startup_packet(PROTOCOL_3, &[user, ("database", "nowhere")]),
-        startup_packet(PROTOCOL_3, &[user, ("work_mem", "much")]),
-    ];
-    let mut differences = Vec::new();
-    for packet in packets {
-        let mut transcripts = Vec::new();
-        for server in servers {
-            let mut wire = Wire::dial(server).await;
-            wire.send(&packet).await;
-            let mut lines = wire.until(b"Z").await;
-            // A refusal may come before AuthenticationOk or after it.
-            let refused = lines.last().unwrap() == "closed";
-            lines.retain(|line| !(refused && line.starts_with('R')));
-            transcripts.push(lines);
-        }
-        differences.extend(difference(&transcripts[0], &transcripts[1]));
-    }
-    assert!(differences.is_empty(), "{}", differences.join("\n\n"));
 }
 
 /// `backend` is the server on which the statements run.

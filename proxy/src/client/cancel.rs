@@ -6,11 +6,13 @@ use parking_lot::Mutex;
 use pgbft_frames::Report;
 use tokio::sync::{Notify, watch};
 
-use crate::errors;
+use crate::{cluster::ShownTypes, errors};
 
 pub struct Clients {
     connected: Mutex<HashMap<u32, Connected>>,
     count_max: usize,
+    /// What they have been told of users' types. One may pass that on to another.
+    pub types: ShownTypes,
 }
 
 struct Connected {
@@ -29,7 +31,7 @@ pub struct Registration {
 
 impl Clients {
     pub fn new(count_max: usize) -> Self {
-        Self { connected: Mutex::default(), count_max }
+        Self { connected: Mutex::default(), count_max, types: ShownTypes::default() }
     }
 
     pub fn count(&self) -> usize {
@@ -71,7 +73,6 @@ impl Clients {
 }
 
 impl Registration {
-    #[allow(dead_code)]
     pub fn clients(&self) -> &Arc<Clients> {
         &self.clients
     }

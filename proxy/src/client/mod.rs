@@ -12,7 +12,7 @@ mod tls;
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 pub use access::{Access, Passwords};
-use bytes::BytesMut;
+use bytes::{Bytes, BytesMut};
 pub use cancel::{Cancel, Clients, Registration};
 pub use lobby::{Lobby, Place};
 pub use message::{Arguments, Message, Target};
@@ -76,6 +76,7 @@ pub struct Client {
     encrypted: bool,
     /// Held until the client has proved who it is.
     place: Option<Place>,
+    protocol_minor_max: u32,
 }
 
 impl Client {
@@ -83,7 +84,14 @@ impl Client {
         // Without it replies are only slower.
         let _ = stream.set_nodelay(true);
         let (stream, incoming) = (Box::new(stream), BytesMut::new());
-        Self { stream, incoming, address, access, encrypted: false, place: Some(place) }
+        let place = Some(place);
+        Self { stream, incoming, address, access, encrypted: false, place, protocol_minor_max: 0 }
+    }
+
+    /// Has it speak the versions of the protocol that this major version of PostgreSQL does. 3.2
+    /// only allows longer cancel keys.
+    pub fn speak_as(&mut self, major: u32) {
+        self.protocol_minor_max = if major >= 18 { 2 } else { 0 };
     }
 
     pub fn passwords(&self) -> Passwords {
@@ -110,14 +118,26 @@ impl Client {
         self.access.tls.as_ref().filter(|_| self.encrypted)
     }
 
-    /// If the handshake fails or is dropped, the connection is closed.
-    async fn encrypt(&mut self, tls: &Tls) -> io::Result<()> {
+    /// Returns whether the client named PostgreSQL's protocol. `begun` is as much of the handshake
+    /// as has been read. If it fails or is dropped, the connection is closed.
+    async fn encrypt(&mut self, tls: &Tls, begun: Bytes) -> io::Result<bool> {
         let plain = std::mem::replace(&mut self.stream, Box::new(tokio::io::empty()));
+        let (reader, writer) = tokio::io::split(plain);
+        let plain = tokio::io::join(io::Cursor::new(begun).chain(reader), writer);
         let stream = tls.acceptor.accept(plain).await.inspect_err(|error| {
             tracing::info!(client = %self.address, %error, "a TLS handshake failed");
         })?;
+        let named = stream.get_ref().1.alpn_protocol().is_some();
         (self.stream, self.encrypted) = (Box::new(stream), true);
-        Ok(())
+        Ok(named)
+    }
+
+    /// For a client that begins with a handshake. It must name the protocol, or it could be one of
+    /// another service's that was led here.
+    async fn encrypt_directly(&mut self) -> Result<(), Ended> {
+        let tls = self.access.tls.clone().ok_or(Ended::Gone)?;
+        let begun = self.incoming.split().freeze();
+        if self.encrypt(&tls, begun).await? { Ok(()) } else { Err(Ended::Gone) }
     }
 
     /// The next message and its length, if all of it has arrived.

@@ -18,6 +18,8 @@ pub struct Output {
     kept: u64,
     /// A failure to spool ends the session at the next flush, since replies are then missing.
     error: Option<io::Error>,
+    /// A flush was dropped, so the client may have half a message.
+    pub torn: bool,
 }
 
 impl Output {
@@ -28,6 +30,7 @@ impl Output {
             pieces: Vec::new(),
             kept: 0,
             error: None,
+            torn: false,
         }
     }
 
@@ -86,12 +89,14 @@ impl Output {
         self.close_tail();
         self.error.take().map_or(Ok(()), Err)?;
         self.kept = 0;
+        self.torn = true;
         for mut piece in std::mem::take(&mut self.pieces) {
             while let Some(chunk) = piece.next(CHUNK_BYTES)? {
                 let written = tokio::time::timeout(patience, client.write(&chunk)).await;
                 written.map_err(|_| Ended::Stalled)??;
             }
         }
+        self.torn = false;
         Ok(())
     }
 

@@ -67,6 +67,7 @@ impl Tls {
         // As in PostgreSQL, no session is resumed.
         config.session_storage = Arc::new(NoServerSessionStorage {});
         config.send_tls13_tickets = 0;
+        config.alpn_protocols = vec![b"postgresql".into()];
 
         let mut scram = ScramServerAuth::new();
         if BINDABLE.contains(&own.signature_algorithm().oid) {

@@ -6,6 +6,7 @@ mod dispute;
 mod gate;
 mod lease;
 mod listen;
+mod major;
 mod pin;
 mod prove;
 mod read;
@@ -13,6 +14,7 @@ mod receipt;
 mod round;
 mod split;
 mod stall;
+mod types;
 mod versions;
 mod watch;
 mod write;
@@ -37,6 +39,7 @@ pub use pin::Pin;
 pub use prove::Asked;
 pub use read::Read;
 use tokio::time::timeout;
+pub use types::{ShownTypes, Source, UserType, listed_types};
 pub use write::{Committed, Interrupted, Script, Writer};
 
 use crate::{

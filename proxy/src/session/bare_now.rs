@@ -19,6 +19,7 @@ impl Session {
         found: BareNow<'_>,
     ) -> Result<Option<Query>, Stop> {
         let probe = query.with_text(found.as_parameters().into()).statement(None);
+        let probe = self.with_user_types(query, probe).await?;
         let described = if self.transaction().writer.is_some() {
             // Only the transaction itself sees the tables that it has made.
             self.write_command(PROBE_BEGIN).await?;

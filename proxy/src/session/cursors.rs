@@ -38,8 +38,8 @@ impl Session {
             }
             Kind::Declare { name, hold, scroll, binary, query: range } => {
                 let offset = pgbft_sql::chars(&query.text[..range.start], query.dialect);
-                let mut inner = Query::new(query.text.slice(range.clone()), query.dialect, offset);
-                inner.types.clone_from(&query.types);
+                let inner = Query::new(query.text.slice(range.clone()), query.dialect, offset)
+                    .with_types_of(query);
                 if *inner.kind() == Kind::Read || *hold {
                     let prepared = Prepared { query: Arc::new(inner), description: None };
                     let (arguments, hold) =
@@ -82,6 +82,7 @@ impl Session {
         if answer.error().is_some() {
             return Ok(Answer::local(answer.end));
         }
+        self.note_answer(query, &answer, true).await;
         let rows = Rows::new(std::mem::take(&mut answer.body), scrolls);
         self.state
             .portals

@@ -7,11 +7,13 @@ use pgbft_frames::{
     Frame, Spool,
     reply::{Change, Column, FIRST_USER_OID, OPAQUE_TYPES_WATCH, RECORD_OIDS},
 };
-use pgbft_protocol::{Clock, Expect, Isolation, Statement, Step};
+use pgbft_protocol::{
+    Clock, Expect, Isolation, Statement, Step, TIMER_RAN_OUT, TRANSACTION_TIMEOUT,
+};
 use pgbft_sql::{BareNow, Kind};
 
 use super::{
-    Item, Session, Stop, query::Query, settings::IS_SUPERUSER, show, state::Prepared,
+    Item, Session, Stop, query::Query, settings::IS_SUPERUSER, show, state::Prepared, timer,
     transaction::Transaction,
 };
 use crate::{
@@ -35,8 +37,8 @@ impl Session {
         arguments: &Arguments,
         alone: bool,
     ) -> Result<Answer, Stop> {
-        let query = &prepared.query;
-        self.refuse_if_failed(query)?;
+        self.refuse_if_failed(&prepared.query)?;
+        let query = &self.with_session_iterations(&prepared.query).await?;
         let first = !std::mem::replace(&mut self.transaction().started, true);
         let top_level = alone && first && !self.in_block();
         let last =
@@ -132,6 +134,10 @@ impl Session {
                 }
             }
             Kind::Maintenance if top_level => {
+                // PostgreSQL gives each table a transaction of its own, which the proxy cannot see.
+                if pgbft_sql::first_word(&query.sql).is_some_and(|word| word == "vacuum") {
+                    self.transaction().timer = None;
+                }
                 let context = self.context(&self.state.settings.clone());
                 let (cancel, replicas) = (&self.registration.cancel, &self.replicas);
                 let _pass = cancel.or_else(replicas.reads.enter(replicas)).await?;
@@ -257,7 +263,8 @@ impl Session {
             && let Some(sql) = query.order_within(&columns)
         {
             let ordered = Statement { sql, arguments: None, ..statement.clone() };
-            if self.describe_apart(ordered.clone()).await?.error().is_none() {
+            let typed = self.with_user_types(query, ordered.clone()).await?;
+            if self.describe_apart(typed).await?.error().is_none() {
                 statement.sql = ordered.sql;
             }
         }
@@ -265,6 +272,7 @@ impl Session {
     }
 
     async fn read(&mut self, query: &Query, statement: Statement) -> Result<Answer, Stop> {
+        let statement = self.with_user_types(query, statement).await?;
         let mut context = self.context(&self.state.settings.clone());
         context.settings.extend(self.personal.currvals().filter(|_| query.analysis.reads_currval));
         let (transaction, runs) = (self.transaction(), statement.arguments.is_some());
@@ -328,9 +336,10 @@ impl Session {
     pub(super) async fn write_statement(
         &mut self,
         query: &Query,
-        mut statement: Statement,
+        statement: Statement,
         copy: Option<Spool>,
     ) -> Result<Answer, Stop> {
+        let mut statement = self.with_user_types(query, statement).await?;
         let (transaction, runs) = (self.transaction(), statement.arguments.is_some());
         let stale = Clock::of(SystemTime::now()).0 - transaction.tick.0 > TICK_MICROS;
         statement.reusable &= transaction.pristine;
@@ -348,6 +357,7 @@ impl Session {
             verb,
             b"" | b"SELECT" | b"INSERT" | b"UPDATE" | b"DELETE" | b"MERGE" | b"COPY"
         );
+        transaction.defines |= matches!(verb, b"CREATE" | b"ALTER" | b"DROP" | b"DO" | b"CALL");
         if let Some(writer) = &mut transaction.writer {
             writer.script.blameless |= blameless;
         }
@@ -364,6 +374,9 @@ impl Session {
     /// Takes in what a statement did to the session.
     fn absorb(&mut self, query: &Query, mut answer: Answer) -> Result<Answer, Stop> {
         if let End::Error(error) = answer.end {
+            if error.is_fatal() && error.code() == TIMER_RAN_OUT.as_bytes() {
+                return Err(Stop::Ended(timer::timed_out().into()));
+            }
             return Ok(Answer { end: End::Error(query.localise(error)), ..answer });
         }
         let local =
@@ -371,7 +384,11 @@ impl Session {
         for change in std::mem::take(&mut answer.changes) {
             self.transaction().pristine = false;
             self.note_setting(&change.setting.name);
+            let times = change.setting.name == TRANSACTION_TIMEOUT;
             self.state.settings.set(Change { local: change.local || local, ..change })?;
+            if times {
+                self.follow_timeout();
+            }
         }
         Ok(answer)
     }
@@ -398,6 +415,9 @@ impl Session {
         if self.transaction().writer.is_none() && answer.error().is_none() {
             self.transaction().script.note(Step::Run(statement), answer.expect());
         }
+        if answer.error().is_none() && names.iter().any(|name| name == TRANSACTION_TIMEOUT) {
+            self.restore_timeout().await?;
+        }
         Ok(answer)
     }
 
@@ -408,6 +428,9 @@ impl Session {
             self.state.settings.reset(&name, false);
             self.mirror_command(format!("RESET \"{}\"", name.replace('"', "\"\"")).into(), "RESET")
                 .await?;
+            if name == TRANSACTION_TIMEOUT {
+                self.restore_timeout().await?;
+            }
         }
         Ok(Answer::tag("RESET"))
     }

@@ -76,6 +76,9 @@ impl Session {
             return Err(errors::statement_exists(name).into());
         }
         self.state.prepared.remove(name);
+        if types.iter().any(|oid| *oid >= FIRST_USER_OID) {
+            query.user_types = Box::pin(self.meanings(&query)).await?;
+        }
         let mut prepared = Prepared { query: Arc::new(query), description: None };
         // A named statement is always described, since later runs must keep to that description.
         let fused = name.is_empty()
@@ -125,8 +128,13 @@ impl Session {
         self.present(&mut answer)?;
         let mut types = answer
             .parameters
+            .take()
             .and_then(|frame| frame.fields().list(Fields::u32).ok())
             .unwrap_or_default();
+        let is_inferred =
+            |place: &usize| query.types.get(*place).is_none_or(|it| *it < FIRST_USER_OID);
+        let inferred = (0..types.len()).filter(is_inferred).map(|place| types[place]).collect();
+        self.note_description(&answer, inferred).await;
         for (inferred, given) in
             types.iter_mut().zip(&query.types).filter(|(_, given)| **given >= FIRST_USER_OID)
         {
@@ -276,6 +284,8 @@ impl Session {
             return Err(errors::result_type_changed().into());
         }
         let describe = self.owed.describe;
+        let described = describe || portal.prepared.description.is_none();
+        self.note_answer(&portal.prepared.query, &answer, described).await;
         self.settle(answer.parsed, answer.bound);
         answer.description.iter().filter(|_| describe).for_each(|frame| self.output.frame(frame));
         Ok(answer)

@@ -14,6 +14,7 @@ mod extended;
 mod idle;
 mod listen;
 mod login;
+mod passwords;
 mod personal;
 mod proven;
 mod query;
@@ -24,7 +25,9 @@ mod show;
 mod simple;
 mod snapshot;
 mod state;
+mod timer;
 mod transaction;
+mod types;
 
 use std::{collections::VecDeque, sync::Arc};
 
@@ -34,7 +37,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use self::{
     extended::Owed, listen::Listening, personal::Personal, query::Query, settings::Defaults,
-    state::State, transaction::Transaction,
+    state::State, timer::Timer, transaction::Transaction, types::Shown,
 };
 use crate::{
     client::{Client, Clients, Ended, Message, Output, Registration},
@@ -65,15 +68,18 @@ pub async fn serve(
     mut client: Client,
     mut presence: Presence,
 ) {
+    client.speak_as(replicas.major_version());
     let login = Box::pin(login::log_in(&replicas, &clients, &mut client));
     let logged_in = tokio::select! {
         logged_in = timeout(replicas.limits.client_stall_time_max, login) => logged_in,
         () = presence.reaches(Stage::Draining) => Ok(Err(errors::shutting_down().into())),
     };
-    let (login, defaults, registration) = match logged_in.unwrap_or(Err(Ended::Stalled)) {
+    let (login, mut defaults, registration) = match logged_in.unwrap_or(Err(Ended::Stalled)) {
         Ok(logged_in) => logged_in,
         Err(ended) => return part(&replicas, client, ended).await,
     };
+    defaults.take_timeout_from(&login);
+    let timer = Timer::default();
     let mut session = Session {
         output: Output::new(replicas.spool_directory.clone()),
         replicas,
@@ -97,8 +103,14 @@ pub async fn serve(
         listening: Listening::default(),
         orders_rows: false,
         last_commit: None,
+        timer: timer.clone(),
+        shown: Shown::default(),
     };
-    let Err(ended) = session.run().await;
+    let ended = tokio::select! {
+        biased;
+        Err(ended) = session.run() => ended,
+        () = timer.runs_out() => session.time_out().await,
+    };
     // The transaction ends first, since the goodbye may take a while.
     (session.transaction, session.personal) = (None, Personal::default());
     drop(session.registration);
@@ -197,6 +209,8 @@ struct Session {
     orders_rows: bool,
     /// What a receipt would be for.
     last_commit: Option<Ticket>,
+    timer: Timer,
+    shown: Shown,
 }
 
 impl Session {
@@ -362,6 +376,7 @@ impl Session {
 
     async fn sync(&mut self) -> Result<(), Stop> {
         self.end_implicit().await?;
+        self.settle_types().await;
         Ok(self.ready().await?)
     }
 

@@ -27,7 +27,10 @@ impl Session {
     }
 
     pub(super) fn provable(&mut self, query: &Query) -> Option<Lookup> {
-        if *query.kind() != Kind::Read || !self.replicas.has_provers() {
+        if *query.kind() != Kind::Read
+            || !query.user_types.is_empty()
+            || !self.replicas.has_provers()
+        {
             return None;
         }
         let transaction = self.transaction();

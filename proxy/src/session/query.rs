@@ -1,5 +1,7 @@
 //! One statement of a client's, analysed once and made ready for the replicas.
 
+use std::num::NonZeroU32;
+
 use bytes::Bytes;
 use pgbft_frames::{
     Report,
@@ -7,6 +9,8 @@ use pgbft_frames::{
 };
 use pgbft_protocol::{Order, Statement};
 use pgbft_sql::{Analysis, Dialect, Kind};
+
+use super::types::Meaning;
 
 pub struct Query {
     /// As the client wrote it.
@@ -17,23 +21,41 @@ pub struct Query {
     pub dialect: Dialect,
     /// The parameter types that the client gave.
     pub types: Vec<u32>,
+    /// What it meant by those that are users' types.
+    pub user_types: Vec<(u32, Meaning)>,
     /// How many characters come before it in the client's string.
-    offset: usize,
+    pub offset: usize,
     /// The client may run it many times.
     pub reusable: bool,
 }
 
 impl Query {
     pub fn new(text: Bytes, dialect: Dialect, offset: usize) -> Self {
-        let analysis = pgbft_sql::analyze(&text, dialect);
+        Self::with_iterations(text, dialect, offset, pgbft_sql::SCRAM_ITERATIONS_DEFAULT)
+    }
+
+    /// Hashes its passwords with `iterations`.
+    pub fn with_iterations(
+        text: Bytes,
+        dialect: Dialect,
+        offset: usize,
+        iterations: NonZeroU32,
+    ) -> Self {
+        let analysis = pgbft_sql::analyze_with_iterations(&text, dialect, iterations);
         let rewritten = analysis.sql.bytes();
         let sql = if rewritten == text { text.clone() } else { Bytes::copy_from_slice(rewritten) };
-        Self { text, sql, analysis, dialect, types: Vec::new(), offset, reusable: false }
+        let (types, user_types) = Default::default();
+        Self { text, sql, analysis, dialect, types, user_types, offset, reusable: false }
     }
 
     /// Another form of it, which is not kept parsed.
     pub fn with_text(&self, text: Bytes) -> Self {
-        Self { types: self.types.clone(), ..Self::new(text, self.dialect, self.offset) }
+        Self::new(text, self.dialect, self.offset).with_types_of(self)
+    }
+
+    #[must_use]
+    pub fn with_types_of(self, other: &Self) -> Self {
+        Self { types: other.types.clone(), user_types: other.user_types.clone(), ..self }
     }
 
     pub fn kind(&self) -> &Kind {
@@ -53,13 +75,16 @@ impl Query {
         let reads = matches!(self.kind(), Kind::Read | Kind::Show(_) | Kind::Prepare { .. });
         Statement {
             sql: self.sql.clone(),
-            // Each server numbers users' types differently, so each must infer them.
+            // Each server numbers users' types differently, so those are added by name.
             parameter_types: self
                 .types
                 .iter()
                 .map(|oid| if *oid < FIRST_USER_OID { *oid } else { 0 })
                 .collect(),
-            server_facts: self.analysis.server_facts && reads && arguments.is_some(),
+            server_facts: self.analysis.server_facts
+                && reads
+                && arguments.is_some()
+                && self.user_types.is_empty(),
             arguments,
             order: self.order(),
             reusable: self.reusable,

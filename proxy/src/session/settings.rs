@@ -4,15 +4,16 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::{Bytes, BytesMut};
 use pgbft_frames::{Fields, Frame, Report, Spool, put_string, reply::Change};
-use pgbft_protocol::{CHUNK_BYTES, Setting};
+use pgbft_protocol::{CHUNK_BYTES, Login, Setting, TRANSACTION_TIMEOUT};
 use pgbft_sql::Dialect;
 
+use super::timer;
 use crate::{client::Output, errors};
 
 const SETTINGS_BYTES_MAX: usize = 512 << 10;
 
 /// PostgreSQL tells the client of the first [`REPORTED`]; the proxy itself needs the rest.
-const KNOWN: [&str; 22] = [
+const KNOWN: [&str; 23] = [
     "application_name",
     "client_encoding",
     "DateStyle",
@@ -33,6 +34,7 @@ const KNOWN: [&str; 22] = [
     "idle_in_transaction_session_timeout",
     "idle_session_timeout",
     "statement_timeout",
+    TRANSACTION_TIMEOUT,
     ORDERED_READS,
     VERIFY_ROLLBACK,
 ];
@@ -57,7 +59,7 @@ impl Settings {
     pub fn set(&mut self, Change { setting, local }: Change) -> Result<(), Report> {
         // These describe one transaction, and cannot be set in another.
         if setting.name == "seed"
-            || setting.name.starts_with("transaction_")
+            || (setting.name.starts_with("transaction_") && setting.name != TRANSACTION_TIMEOUT)
             || setting.is_reserved()
         {
             return Ok(());
@@ -122,6 +124,7 @@ impl Defaults {
         let value = |name| match (name, oldest) {
             ("server_version", Some(major)) => format!("'{major}.0'"),
             ("scram_iterations", Some(..16)) => "''".into(),
+            (TRANSACTION_TIMEOUT, _) => timer::STORED_DEFAULT.into(),
             _ => format!("COALESCE(pg_catalog.current_setting('{name}', true), '')"),
         };
         format!("SELECT {}", KNOWN.map(value).join(", "))
@@ -141,13 +144,25 @@ impl Defaults {
         })
     }
 
+    /// Replicas log in without `transaction_timeout`, so [`query`](Self::query) gives only what is
+    /// stored for the role and the database, as it was written.
+    pub fn take_timeout_from(&mut self, login: &Login) {
+        let mut known = KNOWN.iter().zip(&mut self.at_login);
+        if let Some((_, value)) = known.find(|(name, _)| **name == TRANSACTION_TIMEOUT) {
+            let millis = timer::millis_at_login(login, value);
+            *value = millis.map(|millis| format!("{millis}ms")).unwrap_or_default().into();
+        }
+    }
+
     /// The value of one of the [`KNOWN`] settings.
     pub fn get<'a>(&'a self, settings: &'a Settings, name: &str) -> &'a [u8] {
         let set = settings.current.iter().find(|setting| setting.name.eq_ignore_ascii_case(name));
-        let at_login = || {
-            KNOWN.iter().zip(&self.at_login).find(|(known, _)| **known == name).map(|(_, v)| &v[..])
-        };
-        set.map(|setting| setting.value.as_bytes()).or_else(at_login).unwrap_or_default()
+        set.map_or_else(|| self.at_login(name), |setting| setting.value.as_bytes())
+    }
+
+    pub fn at_login(&self, name: &str) -> &[u8] {
+        let known = KNOWN.iter().zip(&self.at_login).find(|(known, _)| **known == name);
+        known.map(|(_, value)| &value[..]).unwrap_or_default()
     }
 
     /// A misspelt value counts as on, which is the safe side.

@@ -74,6 +74,7 @@ impl Session {
         if answer.error().is_some() && pgbft_sql::first_word(&query.sql).is_some_and(runs_first) {
             answer.description = None;
         }
+        self.note_answer(query, &answer, true).await;
         if let Some(description) = answer.description.as_ref().filter(|frame| frame.tag() == b'T') {
             self.output.frame(description);
         }

@@ -49,7 +49,8 @@ impl Weigh for Prepared {
     fn bytes(&self) -> usize {
         let described =
             self.description.iter().map(|(types, rows)| types.body().len() + rows.body().len());
-        3 * self.query.text.len() + size_of_val(&self.query.types[..]) + described.sum::<usize>()
+        let types = size_of_val(&self.query.types[..]) + size_of_val(&self.query.user_types[..]);
+        3 * self.query.text.len() + types + described.sum::<usize>()
     }
 }
 

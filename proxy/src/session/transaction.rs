@@ -8,7 +8,9 @@ use std::{sync::Arc, time::SystemTime};
 
 use bytes::Bytes;
 use pgbft_frames::{Spool, digest::ReplyHasher};
-use pgbft_protocol::{Clock, Context, Expect, Isolation, Order, Statement, Step};
+use pgbft_protocol::{
+    Clock, Context, Expect, Isolation, Order, Statement, Step, TRANSACTION_TIMEOUT,
+};
 
 use super::{
     ATTEMPTS_BEFORE_PAUSING, REJECTIONS_BEFORE_PAUSING, Session, Stop,
@@ -16,6 +18,7 @@ use super::{
     personal::leaves_temporary,
     proven::Proven,
     settings::{IS_SUPERUSER, Settings, VERIFY_ROLLBACK},
+    timer::Running,
 };
 use crate::{
     client::Arguments,
@@ -79,6 +82,10 @@ pub struct Transaction {
     /// Correct replicas may differ on its record, which then looks overtaken on every try.
     pub blameless: bool,
     pub proven: Proven,
+    /// It has run a statement that could make, rename or drop a type.
+    pub defines: bool,
+    /// Its `transaction_timeout`.
+    pub timer: Option<Running>,
 }
 
 impl Transaction {
@@ -103,7 +110,7 @@ impl Session {
     /// The open transaction; any statement begins one.
     pub(super) fn transaction(&mut self) -> &mut Transaction {
         let (defaults, settings) = (&self.defaults, &self.state.settings);
-        let channels = &self.listening.channels;
+        let (channels, timer) = (&self.listening.channels, &self.timer);
         self.transaction.get_or_insert_with(|| {
             let modes = Modes {
                 isolation: match defaults.get(settings, "default_transaction_isolation") {
@@ -141,6 +148,8 @@ impl Session {
                 reorderable: false,
                 blameless: false,
                 proven: Proven::default(),
+                defines: false,
+                timer: defaults.time(settings, TRANSACTION_TIMEOUT).map(|time| timer.start(time)),
             }
         })
     }
@@ -152,14 +161,10 @@ impl Session {
     pub(super) fn context(&mut self, settings: &Settings) -> Context {
         let login = self.login.clone();
         let Transaction { modes, clock, seed, .. } = *self.transaction();
+        let own = settings.current.iter().filter(|setting| setting.name != IS_SUPERUSER);
         Context {
             login,
-            settings: settings
-                .current
-                .iter()
-                .filter(|setting| setting.name != IS_SUPERUSER)
-                .cloned()
-                .collect(),
+            settings: self.default_timeout().into_iter().chain(own.cloned()).collect(),
             isolation: modes.isolation,
             clock,
             seed,
@@ -294,6 +299,8 @@ impl Session {
     }
 
     async fn certify(&mut self) -> Result<Committed, Stop> {
+        // Once it is signed it may commit, whatever the client is told.
+        self.transaction().timer = None;
         let Some(writer) = self.transaction().writer.take() else {
             return Ok(Committed::default());
         };
@@ -318,6 +325,7 @@ impl Session {
 
     /// Frees a block's locks. If the session asks for it, the replicas first check its answers.
     async fn drop_writer(&mut self) {
+        self.transaction().timer = None;
         let verifies = self.is_on(VERIFY_ROLLBACK);
         if let Some(writer) = self.transaction().writer.take().filter(|_| verifies) {
             self.transaction().doubt = match Box::pin(writer.certify()).await {
@@ -335,6 +343,8 @@ impl Session {
         match &mut self.transaction {
             Some(transaction) if transaction.explicit => {
                 transaction.failed = true;
+                // Any error stops PostgreSQL's timer, also one that a savepoint then undoes.
+                transaction.timer = None;
                 if transaction.savepoints.is_empty() {
                     self.drop_writer().await;
                     self.transaction().pin = None;

@@ -9,21 +9,22 @@ use std::{
     path::Path,
 };
 
-use bytes::{BufMut, Bytes, BytesMut};
+use bytes::{BufMut, Bytes};
 use pgbft_frames::{
     CANCEL_REQUEST, Fields, Frame, Malformed, Report, Spool, put_counted, put_frame, put_string,
     put_value,
 };
 use pgbft_protocol::{Digest, Login, Setting, Statement};
 
-use super::{socket::Socket, statements::Statements};
-
-const PROTOCOL_VERSION: u32 = 3 << 16;
+use super::{
+    outbox::{NO_ARGUMENTS, Outbox, put_named, put_own, put_parse, put_use},
+    socket::Socket,
+    startup::{self, Started},
+    statements::Statements,
+};
 
 /// A connection that has seen more custom settings is not kept.
 pub const DEFINED_MAX: usize = 256;
-/// No parameters, and results as text.
-const NO_ARGUMENTS: &[u8] = &[0; 6];
 
 /// Why work on a connection cannot go on.
 #[derive(Debug, thiserror::Error)]
@@ -113,6 +114,8 @@ enum Owed {
         label: Label,
         executes: bool,
     },
+    /// The OIDs that the next statement waits for in the [`Outbox`].
+    Types,
     /// Nothing from the server; it stands for the ParseComplete of a statement that was kept.
     Parsed,
     Sync,
@@ -124,7 +127,7 @@ enum Owed {
 #[derive(Clone, Copy, Default)]
 pub struct Process {
     pub pid: u32,
-    secret: u32,
+    pub(super) secret: u32,
 }
 
 impl Process {
@@ -140,7 +143,7 @@ impl Process {
 }
 
 pub struct Connection {
-    socket: Socket,
+    outbox: Outbox,
     owed: VecDeque<Owed>,
     /// After an error in the extended protocol, the server ignores everything up to a Sync.
     skipping: bool,
@@ -157,38 +160,15 @@ pub struct Connection {
     pub temporary: u64,
     /// Whether [`next`](Self::next) returns notifications.
     pub listens: bool,
+    /// The server has `transaction_timeout`.
+    pub has_timer: bool,
 }
 
 impl Connection {
     pub async fn open(socket_path: &Path, login: &Login) -> Result<Self, Broken> {
-        let mut socket = Socket::connect(socket_path).await?;
-        put_counted(socket.out(), |out| {
-            out.put_u32(PROTOCOL_VERSION);
-            let options = login.options.iter().map(|option| (&*option.name, &*option.value));
-            for (name, value) in
-                options.chain([("user", &*login.role), ("database", &login.database)])
-            {
-                put_string(out, name.as_bytes());
-                put_string(out, value.as_bytes());
-            }
-            out.put_u8(0);
-        });
-        let mut process = Process::default();
-        loop {
-            let frame = socket.read().await?;
-            let mut fields = frame.fields();
-            match frame.tag() {
-                b'R' if fields.u32()? != 0 => {
-                    return Err(Broken::Other("the server wants a password"));
-                }
-                b'K' => process = Process { pid: fields.u32()?, secret: fields.u32()? },
-                b'E' => return Err(Broken::Refused(Report::parse(&frame))),
-                b'Z' => break,
-                _ => {}
-            }
-        }
+        let Started { socket, process, has_timer } = startup::log_in(socket_path, login).await?;
         let mut connection = Self {
-            socket,
+            outbox: Outbox::new(socket),
             owed: VecDeque::new(),
             skipping: false,
             status: b'I',
@@ -199,6 +179,7 @@ impl Connection {
             holds_locks: false,
             temporary: 0,
             listens: false,
+            has_timer,
         };
         let oids = connection.query(FUNCTIONS).await?.concat();
         connection.functions = oids.iter().filter_map(|oid| oid.parse().ok()).collect();
@@ -230,22 +211,22 @@ impl Connection {
     }
 
     pub fn is_quiet(&mut self) -> bool {
-        self.socket.is_quiet()
+        self.outbox.socket.is_quiet()
     }
 
     /// Returns once the server has hung up.
     pub async fn closed(&mut self) {
-        while self.socket.read().await.is_ok() {}
+        while self.outbox.socket.read().await.is_ok() {}
     }
 
     pub fn queue_query(&mut self, sql: &str) {
-        put_frame(self.socket.out(), b'Q', |out| put_string(out, sql.as_bytes()));
+        put_frame(self.outbox.out(), b'Q', |out| put_string(out, sql.as_bytes()));
         self.owed.push_back(Owed::Simple(Label::Own));
     }
 
     pub fn queue_function(&mut self, function: Function, arguments: &[&[u8]], label: Label) {
         let oid = self.functions.get(function as usize).copied().unwrap_or(0);
-        put_frame(self.socket.out(), b'F', |out| {
+        put_frame(self.outbox.out(), b'F', |out| {
             out.put_u32(oid);
             // One format for all arguments: binary.
             out.put_slice(&[0, 1, 0, 1]);
@@ -263,10 +244,7 @@ impl Connection {
     }
 
     pub fn queue_typed(&mut self, sql: &[u8], types: &[u32], arguments: Option<&[u8]>) {
-        let out = self.socket.out();
-        put_parse(out, b"", sql, types);
-        put_bind(out, b"", arguments.unwrap_or(NO_ARGUMENTS));
-        put_execute(out);
+        put_own(self.outbox.out(), sql, types, arguments.unwrap_or(NO_ARGUMENTS));
         self.owed.push_back(Owed::Extended { label: Label::Own, executes: true });
     }
 
@@ -276,37 +254,38 @@ impl Connection {
         for stale in self.statements.take_stale() {
             self.queue_close(stale.as_bytes());
         }
-        let out = self.socket.out();
+        let out = self.outbox.out();
         if parse {
             put_parse(out, name.as_bytes(), &statement.sql, &statement.parameter_types);
         } else {
             self.owed.push_back(Owed::Parsed);
         }
-        match &statement.arguments {
-            Some(arguments) => {
-                put_bind(out, name.as_bytes(), arguments);
-                put_frame(out, b'D', |out| out.put_slice(b"P\0"));
-                put_execute(out);
-            }
-            None => put_named(out, b'D', name.as_bytes()),
-        }
+        put_use(out, name.as_bytes(), statement);
         let executes = statement.arguments.is_some();
         self.owed.push_back(Owed::Extended { label: Label::Client(key), executes });
     }
 
+    /// For a statement that declares users' types. It is not kept, since they may be replaced.
+    pub fn queue_with_user_types(&mut self, statement: &Statement) {
+        self.outbox.hold(statement);
+        self.owed.push_back(Owed::Types);
+        let executes = statement.arguments.is_some();
+        self.owed.push_back(Owed::Extended { label: Label::Client(None), executes });
+    }
+
     /// Drops a prepared statement, if there is one of that name.
     pub fn queue_close(&mut self, name: &[u8]) {
-        put_named(self.socket.out(), b'C', name);
+        put_named(self.outbox.out(), b'C', name);
     }
 
     /// Feeds the COPY just queued, or makes it fail. Any other statement ignores this.
     pub fn queue_copy(&mut self, data: Option<Spool>) {
         match data {
             Some(data) => {
-                self.socket.copy(data);
-                put_frame(self.socket.out(), b'c', |_| {});
+                self.outbox.copy(data);
+                put_frame(self.outbox.out(), b'c', |_| {});
             }
-            None => put_frame(self.socket.out(), b'f', |out| put_string(out, b"no data")),
+            None => put_frame(self.outbox.out(), b'f', |out| put_string(out, b"no data")),
         }
     }
 
@@ -316,7 +295,7 @@ impl Connection {
     }
 
     pub fn queue_sync(&mut self) {
-        put_frame(self.socket.out(), b'S', |_| {});
+        put_frame(self.outbox.out(), b'S', |_| {});
         self.owed.push_back(Owed::Sync);
     }
 
@@ -341,19 +320,25 @@ impl Connection {
                     return Ok(Some((Label::Client(None), Frame::new(b'1', b""))));
                 }
                 Some(Owed::Sync | Owed::Parsed) => (Label::Own, None),
+                Some(Owed::Types) => (Label::Own, Some(true)),
                 Some(Owed::Simple(label)) => (label.clone(), None),
                 Some(Owed::Extended { label, executes }) => (label.clone(), Some(*executes)),
             };
             if self.skipping && !matches!(self.owed.front(), Some(Owed::Sync)) {
                 self.abandon(&label);
-                self.owed.pop_front();
+                self.settle();
                 continue;
             }
-            let frame = self.socket.read().await?;
+            let frame = self.outbox.socket.read().await?;
             let last = match (frame.tag(), executes) {
                 (b'A', _) if self.listens => false,
                 // Notifications, parameter changes and CloseComplete are nobody's reply.
                 (b'A' | b'S' | b'3', _) => continue,
+                (b'D', _) if matches!(self.owed.front(), Some(Owed::Types)) => {
+                    let values = frame.fields().list(Fields::value)?;
+                    values.iter().flatten().for_each(|value| self.outbox.note_type(value));
+                    continue;
+                }
                 (b'Z', _) => {
                     (self.status, self.skipping) = (frame.fields().u8()?, false);
                     self.owed.pop_front();
@@ -379,9 +364,16 @@ impl Connection {
                 _ => false,
             };
             if last {
-                self.owed.pop_front();
+                self.settle();
             }
             return Ok(Some((label, frame)));
+        }
+    }
+
+    /// The first of what is owed has come, or never will.
+    fn settle(&mut self) {
+        if let Some(Owed::Types) = self.owed.pop_front() {
+            self.outbox.release();
         }
     }
 
@@ -439,33 +431,4 @@ impl Connection {
         .await?;
         Ok(result)
     }
-}
-
-fn put_parse(out: &mut BytesMut, name: &[u8], sql: &[u8], types: &[u32]) {
-    put_frame(out, b'P', |out| {
-        put_string(out, name);
-        put_string(out, sql);
-        out.put_u16(types.len() as u16);
-        types.iter().for_each(|oid| out.put_u32(*oid));
-    });
-}
-
-fn put_bind(out: &mut BytesMut, name: &[u8], arguments: &[u8]) {
-    put_frame(out, b'B', |out| {
-        out.put_u8(0);
-        put_string(out, name);
-        out.put_slice(arguments);
-    });
-}
-
-fn put_execute(out: &mut BytesMut) {
-    put_frame(out, b'E', |out| out.put_slice(&[0; 5]));
-}
-
-/// Describes (`D`) or closes (`C`) a prepared statement.
-fn put_named(out: &mut BytesMut, tag: u8, name: &[u8]) {
-    put_frame(out, tag, |out| {
-        out.put_u8(b'S');
-        put_string(out, name);
-    });
 }

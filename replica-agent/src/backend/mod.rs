@@ -4,13 +4,16 @@ mod connection;
 mod context;
 mod draws;
 mod netting;
+mod outbox;
 mod pool;
 mod raw_rows;
 mod reading;
 mod sessions;
 mod sightings;
 mod socket;
+mod startup;
 mod statements;
+mod timer;
 mod transaction;
 
 pub use connection::{Broken, Function};

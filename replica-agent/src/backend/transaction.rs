@@ -14,7 +14,7 @@ use pgbft_frames::{
 };
 use pgbft_protocol::{
     CHUNK_BYTES, Clock, Context, Digest, Isolation, Limit, Position, Record, Setting, Statement,
-    Step,
+    Step, TRANSACTION_TIMEOUT,
 };
 use pgbft_sql::{Dialect, Kind};
 
@@ -25,6 +25,7 @@ use super::{
     raw_rows,
     reading::Reading,
     sightings::Sightings,
+    timer,
 };
 use crate::{database::Database, limits, store::blocking, write_set::changes_schema};
 
@@ -116,7 +117,9 @@ impl Transaction {
     ) -> Self {
         // No rollback will undo the settings.
         backend.retire();
-        let mut this = Self::with_settings(database, backend, context, Mode::Read);
+        let mut context = context.clone();
+        context.settings.retain(|setting| !timer::is_its_setting(&setting.name));
+        let mut this = Self::with_settings(database, backend, &context, Mode::Read);
         this.backend.queue_statement(statement, None);
         this.end_step(true);
         this
@@ -181,6 +184,9 @@ impl Transaction {
 
     fn queue_set(&mut self, setting: &Setting) {
         self.backend.note_setting(&setting.name);
+        if timer::is_its_setting(&setting.name) {
+            timer::queue_defusing(&mut self.backend);
+        }
         let arguments = [setting.name.as_bytes(), setting.value.as_bytes()];
         self.backend.queue_function(Function::Set, &arguments, Label::Own);
     }
@@ -210,7 +216,10 @@ impl Transaction {
                     Label::Own,
                 );
             }
-            Step::Seal => self.backend.queue_function(Function::Seal, &[&key], Label::Seal),
+            Step::Seal => {
+                timer::queue_stop(&mut self.backend);
+                self.backend.queue_function(Function::Seal, &[&key], Label::Seal);
+            }
             Step::Ordered(statement) if is_database_command(statement) => {}
             Step::Ordered(_) => self.backend.queue_own(REFUSE_TRANSACTION_CONTROL, None),
         }
@@ -227,7 +236,10 @@ impl Transaction {
         if (runs && !harmless(&statement.sql)) || !prepare.is_none_or(harmless) {
             return backend.queue_own(REFUSE_TRANSACTION_CONTROL, None);
         }
-        if statement.server_facts {
+        // A user's type brings its casts, operators and checks, none of which the text shows.
+        let has_user_types = !statement.declared().is_empty();
+        let server_facts = statement.server_facts && !has_user_types;
+        if server_facts {
             backend.queue_function(Function::UserReads, &[b""], Label::UserReads);
         }
         if statement.watch.iter().any(|name| name == OPAQUE_TYPES_WATCH) {
@@ -244,18 +256,27 @@ impl Transaction {
         let key = (runs && reusable).then(|| {
             Digest::of("statement", &(self.settings, &statement.sql, &statement.parameter_types))
         });
-        backend.queue_statement(statement, key);
+        if statement.watch.iter().any(|name| name == TRANSACTION_TIMEOUT) {
+            timer::queue_defusing(backend);
+        }
+        match has_user_types {
+            true => backend.queue_with_user_types(statement),
+            false => backend.queue_statement(statement, key),
+        }
         if pgbft_sql::first_word(&statement.sql).is_some_and(|word| word == "copy") {
             backend.queue_copy(copy);
         }
         if let Some(prepared) = &statement.prepared {
             backend.queue_close(&prepared.name);
         }
-        for name in statement.watch.iter().filter(|name| *name != OPAQUE_TYPES_WATCH) {
+        if runs {
+            timer::queue_defusing_after(backend, prepare.unwrap_or(&statement.sql));
+        }
+        for name in statement.watched().filter(|name| *name != OPAQUE_TYPES_WATCH) {
             backend.note_setting(name);
             backend.queue_function(Function::Get, &[name.as_bytes()], Label::Watch(name.clone()));
         }
-        if statement.server_facts {
+        if server_facts {
             let sql = prepare.and_then(|prepare| spelt_out(prepare, &statement.sql));
             let sql = sql.as_deref().unwrap_or(&statement.sql);
             backend.queue_function(Function::UserReads, &[sql], Label::UserReads);
@@ -305,7 +326,15 @@ impl Transaction {
         let order = statement.map(|statement| statement.order).unwrap_or_default();
         let hasher = ReplyHasher::new(order, self.database.spool_directory.clone());
         let mut reading = Reading::new(sink, hasher.across_versions(self.mixed));
-        while let Some((label, frame)) = self.backend.next().await? {
+        loop {
+            let (label, frame) = match self.backend.next().await {
+                Ok(Some(next)) => next,
+                Ok(None) => break,
+                Err(broken) => {
+                    reading.fail(timer::as_result(broken)?).await?;
+                    break;
+                }
+            };
             match (&mut self.sightings, &label, frame.tag()) {
                 (Some(sightings), Label::Client(_), _) => sightings.take(&frame)?,
                 (Some(sightings), Label::Progress, b'V') => {

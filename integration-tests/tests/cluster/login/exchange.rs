@@ -99,6 +99,30 @@ pub async fn salt(server: &Database, role: &str) -> String {
     challenge.split(',').nth(1).unwrap().into()
 }
 
+/// Whether `server` refuses a startup packet that was sent in the clear, just before the handshake.
+pub async fn refuses_injection(server: &Database, certificates: &Certificates) -> bool {
+    // From version 17 on, PostgreSQL takes those bytes for the start of the handshake.
+    let Ok(stream) = certificates.try_dial(server, &startup("app")).await else { return true };
+    let mut injected = Talk::over(stream);
+    injected.say(b"").await;
+    injected.lines[0] == "FATAL 08P01 \"received unencrypted data after SSL request\""
+}
+
+/// What a client is offered that begins with a handshake, and names `protocols` in it.
+pub async fn direct(
+    server: &Database,
+    certificates: &Certificates,
+    protocols: &[&str],
+) -> Option<String> {
+    let stream = TcpStream::connect(("127.0.0.1", server.port())).await.unwrap();
+    let mut stream = certificates.shake_hands(stream, protocols).await.ok()?;
+    stream.write_all(&startup("app")).await.ok()?;
+    stream.flush().await.ok()?;
+    let mut offer = [0; 9 + BOUND.len()];
+    stream.read_exact(&mut offer).await.ok()?;
+    Some(String::from_utf8_lossy(&offer[9..]).into())
+}
+
 /// A name for each exchange, and what `server` says in it. Its roles are [`super::ROLES`].
 pub async fn transcripts(server: &Database, certificates: &Certificates) -> Vec<String> {
     let mut all = Vec::new();
@@ -155,10 +179,8 @@ pub async fn transcripts(server: &Database, certificates: &Certificates) -> Vec<
     let mut scram = ScramSha256::new(b"secret", ChannelBinding::tls_server_end_point(vec![7; 32]));
     scram.update(relayed.say(&initial(BOUND, scram.message())).await.as_bytes()).unwrap();
     relayed.say(&response(scram.message())).await;
-    let mut injected = Talk::over(certificates.dial(server, &startup("app")).await);
-    injected.say(b"").await;
     let mut twice = Talk::over(certificates.dial(server, b"").await);
     twice.say(&SSL_REQUEST).await;
-    all.extend([relayed, injected, twice].map(|talk| format!("{:?}", talk.lines)));
+    all.extend([relayed, twice].map(|talk| format!("{:?}", talk.lines)));
     all
 }

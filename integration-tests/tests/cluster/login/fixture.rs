@@ -1,6 +1,6 @@
 //! Certificates, and a plain server that asks for passwords.
 
-use std::{fs, path::PathBuf, process::Command, sync::Arc};
+use std::{fs, io, path::PathBuf, process::Command, sync::Arc};
 
 use pgbft_integration_tests::{Database, Output, Plain, rows, run, wait_until};
 use tempfile::TempDir;
@@ -60,16 +60,33 @@ impl Certificates {
 
     /// Asks for TLS with `early` sent in the same packet, and shakes hands.
     pub async fn dial(&self, server: &Database, early: &[u8]) -> TlsStream<TcpStream> {
+        self.try_dial(server, early).await.unwrap()
+    }
+
+    pub async fn try_dial(
+        &self,
+        server: &Database,
+        early: &[u8],
+    ) -> io::Result<TlsStream<TcpStream>> {
         let mut stream = TcpStream::connect(("127.0.0.1", server.port())).await.unwrap();
         stream.write_all(&[&SSL_REQUEST, early].concat()).await.unwrap();
         assert_eq!(stream.read_u8().await.unwrap(), b'S');
+        self.shake_hands(stream, &[]).await
+    }
+
+    pub async fn shake_hands(
+        &self,
+        stream: TcpStream,
+        protocols: &[&str],
+    ) -> io::Result<TlsStream<TcpStream>> {
         let mut roots = RootCertStore::empty();
         roots.add(CertificateDer::from_pem_file(self.path("ca.crt")).unwrap()).unwrap();
         let config = ClientConfig::builder_with_provider(aws_lc_rs::default_provider().into());
         let config = config.with_safe_default_protocol_versions().unwrap();
-        let config = config.with_root_certificates(roots).with_no_client_auth();
+        let mut config = config.with_root_certificates(roots).with_no_client_auth();
+        config.alpn_protocols = protocols.iter().map(|name| name.as_bytes().into()).collect();
         let connector = TlsConnector::from(Arc::new(config));
-        connector.connect("127.0.0.1".try_into().unwrap(), stream).await.unwrap()
+        connector.connect("127.0.0.1".try_into().unwrap(), stream).await
     }
 
     /// Has psql print `current_user`, trusting the certificates in the file `root`.
