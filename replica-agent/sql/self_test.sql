@@ -8,6 +8,6 @@ ALTER TABLE scratch.rows ADD added int4 DEFAULT 7;
 CREATE VIEW scratch.notes AS SELECT id, note FROM scratch.rows;
 CREATE FUNCTION scratch.total() RETURNS int8 RETURN (SELECT count(*) FROM scratch.notes);
 GRANT SELECT (note) ON scratch.rows TO PUBLIC;
-INSERT INTO scratch.rows (note) VALUES ('kept'), ('changed'), ('removed');
+INSERT INTO scratch.rows (id, note) VALUES (1, 'kept'), (2, 'changed'), (3, 'removed');
 UPDATE scratch.rows SET parent = 1 WHERE id = 2;
 DELETE FROM scratch.rows WHERE id = 3
