@@ -1,5 +1,7 @@
 //! Audits, fences and repairs, and replicas that the log has left behind.
 
+mod rebuilding;
+
 use std::fs;
 
 use pgbft_integration_tests::{Cluster, Setup, rows, run, wait_until};

@@ -1,0 +1,35 @@
+-- Objects that are made against the order of their names, which is that of a dump.
+CREATE ROLE zoe; CREATE ROLE amy; CREATE ROLE both_of_them IN ROLE amy, zoe;
+ALTER DEFAULT PRIVILEGES GRANT SELECT ON TABLES TO amy, zoe WITH GRANT OPTION;
+CREATE TABLE keys (z int, m int, a int, during int4range);
+ALTER TABLE keys ADD CONSTRAINT z_key UNIQUE (z);
+CREATE UNIQUE INDEX m_key ON keys (m);
+ALTER TABLE keys ADD CONSTRAINT k_apart EXCLUDE USING gist (during WITH &&);
+ALTER TABLE keys ADD CONSTRAINT a_key PRIMARY KEY (a);
+INSERT INTO keys VALUES (1, 1, 1, '[1,2)');
+CREATE TABLE z_links (z int REFERENCES keys, a int);
+CREATE TABLE a_links (a int REFERENCES keys);
+ALTER TABLE z_links ADD FOREIGN KEY (a) REFERENCES keys;
+INSERT INTO z_links VALUES (1, 1); INSERT INTO a_links VALUES (1);
+CREATE TABLE parent (n int);
+CREATE TABLE z_child (gone int, own int) INHERITS (parent);
+CREATE TABLE a_child () INHERITS (parent);
+ALTER TABLE z_child DROP gone;
+INSERT INTO z_child VALUES (1); INSERT INTO a_child VALUES (2);
+CREATE VIEW z_view AS SELECT * FROM z_child c(x, y);
+CREATE VIEW m_view AS TABLE z_child;
+CREATE VIEW a_view AS SELECT * FROM z_view, m_view;
+CREATE POLICY shared ON keys TO zoe, amy USING (true);
+ALTER TABLE keys ADD added int DEFAULT 7;
+CREATE TABLE split (n int PRIMARY KEY) PARTITION BY LIST (n);
+CREATE TABLE split_2 PARTITION OF split FOR VALUES IN (2);
+CREATE TABLE to_split (n int REFERENCES split);
+CREATE TABLE split_1 PARTITION OF split FOR VALUES IN (1);
+INSERT INTO split VALUES (1); INSERT INTO to_split VALUES (1);
+CREATE TABLE model (n int GENERATED ALWAYS AS IDENTITY);
+CREATE TABLE modelled (LIKE model INCLUDING ALL);
+CREATE DOMAIN grid AS int[][];
+CREATE SCHEMA crowd;
+DO $$ BEGIN FOR n IN REVERSE 220..100 LOOP
+    EXECUTE format('CREATE FUNCTION crowd.f%s() RETURNS int RETURN 1', n);
+END LOOP; END $$;
