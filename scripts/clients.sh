@@ -1,5 +1,7 @@
 # Sourced after prerequisites.sh. Installs the client programs' drivers, and promtool.
 
+: "${root:?}"
+
 # Modules are compiled as they are first used, which is far less than all of them.
 unset PYTHONDONTWRITEBYTECODE
 
@@ -30,7 +32,7 @@ unpack_packages() {
     rm -rf "$directory"
     mkdir -p "$directory"
     (
-        cd "$directory"
+        cd "$directory" || exit
         apt-get download -qq "${packages[@]}" 2>/dev/null ||
             { update_package_lists && apt-get download -qq "${packages[@]}"; }
     )
@@ -38,33 +40,12 @@ unpack_packages() {
     echo "${packages[*]}" >"$directory/installed"
 }
 
-# For the tests of mixed versions. Its servers must reach it whoever runs them, which they may not
-# in a checkout.
-install_newer_postgres() {
-    local home=/var/tmp/pgbft-postgresql-18-$EUID
-    if [[ -n ${PGBFT_TEST_NEWER_PG_BIN:-} || -x /usr/lib/postgresql/18/bin/postgres ]]; then return; fi
-    [[ ! -e $home || -O $home ]] || fail "$home is another user's; remove it"
-    if [[ ! -x $home/bin/postgres ]] && have micromamba; then
-        echo "Installing PostgreSQL 18 in $home" >&2
-        micromamba create --quiet --yes --prefix "$home" --channel conda-forge postgresql=18
-    fi
-    if [[ -x $home/bin/postgres ]]; then
-        export PGBFT_TEST_NEWER_PG_BIN=$home/bin
-    else
-        echo "pgbft: the tests of mixed versions need PostgreSQL 18, or micromamba to install it" >&2
-    fi
-}
-
 install_clients() {
     install_python_packages
-    install_newer_postgres
-    if ! have apt-get; then
-        echo "pgbft: the tests of ActiveRecord, JDBC and node-postgres need Debian's packages" >&2
-        have promtool || echo "pgbft: the tests of metrics and alerts need promtool" >&2
-        return
-    fi
+    have apt-get || return 0
     local missing=() package
     have javac || missing+=(default-jdk-headless)
+    have openssl || missing+=(openssl)
     have node || missing+=(nodejs)
     for package in libpostgresql-jdbc-java ruby-activerecord ruby-pg; do
         [[ $(dpkg-query --show --showformat='${db:Status-Status}' "$package" 2>/dev/null) == installed ]] ||

@@ -1,6 +1,8 @@
 # Sourced by the other scripts, with $root set to the checkout. Installs whichever of a C
 # toolchain, PostgreSQL and Rust is missing, and leaves cargo on PATH.
 
+: "${root:?}"
+
 fail() {
     echo "pgbft: $*" >&2
     exit 1
@@ -10,21 +12,32 @@ have() {
     command -v "$1" >/dev/null
 }
 
-# The places are those that cli/src/postgres/installation.rs searches.
-have_postgres() {
-    local places bin version
+# Prints where the programs are of major version $1, or with "" of the one that pgbft would choose.
+# The places and their order are those of cli/src/postgres/installation.rs.
+find_postgres() {
+    local places pattern bin version
     IFS=: read -ra places <<<"$PATH"
-    places+=(/usr/lib/postgresql/*/bin /usr/pgsql-*/bin /usr/lib/postgresql*/bin
-        /usr/local/pgsql*/bin /opt/homebrew/opt/postgresql*/bin /usr/local/opt/postgresql*/bin
-        /Applications/Postgres.app/Contents/Versions/*/bin)
+    for pattern in '/usr/lib/postgresql/*' '/usr/pgsql-*' '/usr/lib/postgresql*' '/usr/local/pgsql*' \
+        '/opt/homebrew/opt/postgresql*' '/usr/local/opt/postgresql*' \
+        '/Applications/Postgres.app/Contents/Versions/*'; do
+        while read -r bin; do places+=("$bin"); done < <(compgen -G "$pattern/bin" | sort -r)
+    done
     for bin in "${places[@]}"; do
         [[ -x $bin/postgres && -x $bin/initdb ]] || continue
         [[ -x $bin/psql ]] || have psql || continue
         [[ -x $bin/pgbench ]] || have pgbench || continue
         version=$("$bin/postgres" --version) || continue
-        if [[ $version =~ [0-9]+ ]] && ((BASH_REMATCH[0] >= 15)); then return 0; fi
+        [[ $version =~ [0-9]+ ]] || continue
+        if ((BASH_REMATCH[0] >= 15 && BASH_REMATCH[0] == ${1:-BASH_REMATCH[0]})); then
+            dirname "$(realpath "$bin/postgres")"
+            return
+        fi
     done
     return 1
+}
+
+have_postgres() {
+    find_postgres "" >/dev/null
 }
 
 as_root() {

@@ -27,11 +27,8 @@ fn succeeds(mut command: Command) -> bool {
 }
 
 impl Compose {
-    /// `None` where there is no Docker engine.
-    pub async fn up(password: &str) -> Option<Self> {
-        if !succeeds(docker(&["info"])) {
-            return None;
-        }
+    pub async fn up(password: &str) -> Self {
+        assert!(succeeds(docker(&["info"])), "this test needs a Docker engine");
         let root = Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap();
         let base_image = match env::var("PGBFT_TEST_IMAGE") {
             Ok(image) => image,
@@ -56,7 +53,7 @@ impl Compose {
         let mut up = this.command(&["up", "--detach"]);
         up.env("POSTGRES_PASSWORD", password);
         run(up, b"").await.success();
-        Some(this)
+        this
     }
 
     fn command(&self, arguments: &[&str]) -> Command {

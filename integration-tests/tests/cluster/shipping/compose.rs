@@ -8,9 +8,7 @@ const PASSWORD: &str = r#"it's a:\ "$secret""#;
 
 #[tokio::test]
 async fn pgbench_loses_nothing_to_a_partition_or_to_restarts() {
-    let Some(compose) = Compose::up(PASSWORD).await else {
-        return eprintln!("skipped: there is no Docker engine");
-    };
+    let compose = Compose::up(PASSWORD).await;
     compose.wait_until_healthy("proxy").await;
     assert_eq!(compose.exec("db0", &["id", "-un"]).await.success(), "pgbft\n");
     assert_eq!(compose.exec("proxy", &["psql", "-Atc", "SELECT 1"]).await.success(), "1\n");
