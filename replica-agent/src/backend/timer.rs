@@ -86,6 +86,10 @@ pub fn as_result(broken: Broken) -> Result<Report, Broken> {
     }
 }
 
+/// `word` has an underscore, which is looked for first: a statement can be megabytes long.
 fn mentions(text: &[u8], word: &str) -> bool {
-    text.windows(word.len()).any(|window| window.eq_ignore_ascii_case(word.as_bytes()))
+    let before = word.find('_').unwrap_or(0);
+    let around = |at: usize| text.get(at.checked_sub(before)?..)?.get(..word.len());
+    let mut places = memchr::memchr_iter(b'_', text).filter_map(around);
+    places.any(|place| place.eq_ignore_ascii_case(word.as_bytes()))
 }
