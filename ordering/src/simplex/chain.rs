@@ -178,7 +178,8 @@ impl Chain {
         let mut offset = [0; 8];
         let read = self.index.read_exact_at(&mut offset, height.saturating_sub(1) * 8);
         read.map_err(|error| damaged(&self.path, format_args!("block {height}: {error}")))?;
-        Ok(u64::from_le_bytes(offset))
+        let offset = Some(u64::from_le_bytes(offset)).filter(|offset| *offset < self.bytes);
+        offset.ok_or_else(|| damaged(&self.path, format_args!("block {height} is indexed wrongly")))
     }
 
     fn write_index(&self, block: &Block, offset: u64) -> io::Result<()> {

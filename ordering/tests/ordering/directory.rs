@@ -70,6 +70,7 @@ async fn a_foreign_newer_or_damaged_directory_is_refused() {
     cluster.stop(0);
     assert_edit_refused(cluster.config(0), &chain, |file| file.truncate(100), "cut short");
     assert_edit_refused(cluster.config(0), &chain, |f| *f.last_mut().unwrap() ^= 1, "checksum");
+    assert_edit_refused(cluster.config(0), &directory.join("index"), |f| f.fill(0xfe), "damaged");
 }
 
 #[tokio::test]
