@@ -85,9 +85,9 @@ impl Session {
         }
     }
 
-    /// The replica whose OIDs an answer has. It is another only while the coordinator is failing.
-    pub(super) fn server_of(&self, _: &Answer) -> Option<ReplicaId> {
-        self.replicas.roster().map(|roster| roster.coordinator)
+    /// The replica whose OIDs `answer` has.
+    pub(super) fn server_of(&self, answer: &Answer) -> Option<ReplicaId> {
+        answer.source
     }
 
     pub(super) fn source(&self, replica: ReplicaId) -> Source {
