@@ -85,3 +85,24 @@ tests:
           - { labels: '{alertname="PgbftReplicaFenced"}', value: 2 }
           - { labels: '{alertname="PgbftReplicaLags"}', value: 1 }
           - { labels: '{alertname="PgbftReplicaSuspect"}', value: 1 }
+
+  - name: a stall raises its alerts at once, with the error
+    interval: 1m
+    input_series:
+      - { series: 'pgbft_replica_stalled{instance="p", replica="2", error="53100 full"}', values: 1 }
+      - { series: 'pgbft_agent_stalled{instance="a", error="53100 full"}', values: 1 }
+    alert_rule_test:
+      - alertname: PgbftReplicaStalled
+        eval_time: 0m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: p, replica: "2", error: 53100 full }
+            exp_annotations:
+              summary: "Replica 2 makes no progress: 53100 full"
+              runbook_url: docs/runbook.md#a-replica-is-stalled
+      - alertname: PgbftAgentStalled
+        eval_time: 0m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a, error: 53100 full }
+            exp_annotations:
+              summary: "Agent a makes no progress: 53100 full"
+              runbook_url: docs/runbook.md#a-replica-is-stalled

@@ -41,8 +41,25 @@ groups:
           summary: "{{ $labels.instance }} reports that replica {{ $labels.replica }} is fenced."
           runbook_url: docs/runbook.md#a-replica-is-suspect-or-fenced
 
+      # The replica has already waited five seconds.
+      - alert: PgbftReplicaStalled
+        expr: pgbft_replica_stalled == 1
+        labels:
+          severity: critical
+        annotations:
+          summary: "Replica {{ $labels.replica }} makes no progress: {{ $labels.error }}"
+          runbook_url: docs/runbook.md#a-replica-is-stalled
+
+      - alert: PgbftAgentStalled
+        expr: pgbft_agent_stalled == 1
+        labels:
+          severity: critical
+        annotations:
+          summary: "Agent {{ $labels.instance }} makes no progress: {{ $labels.error }}"
+          runbook_url: docs/runbook.md#a-replica-is-stalled
+
       - alert: PgbftNoQuorum
-        expr: sum without (replica, state) (pgbft_replica_state{state!~"down|catching-up"}) < pgbft_quorum
+        expr: sum without (replica, state) (pgbft_replica_state{state!~"down|catching-up|stalled"}) < pgbft_quorum
         for: 30s
         labels:
           severity: critical

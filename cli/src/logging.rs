@@ -13,7 +13,7 @@ use clap::ValueEnum;
 use tracing_subscriber::{EnvFilter, fmt::writer::BoxMakeWriter};
 
 /// `PGBFT_LOG` adds to this. The ordering engine reports routine events as warnings.
-const FILTER_DEFAULT: &str = "info,commonware=error";
+const FILTER_DEFAULT: &str = "info,commonware=error,tokio_postgres=warn";
 const FORMAT_VARIABLE: &str = "PGBFT_LOG_FORMAT";
 
 static FORMAT: OnceLock<LogFormat> = OnceLock::new();

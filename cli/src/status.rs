@@ -53,6 +53,7 @@ struct Replica {
     state: String,
     position: Option<u64>,
     dropped_messages: Option<u64>,
+    error: Option<String>,
 }
 
 enum Source {
@@ -109,7 +110,7 @@ fn table(status: &Status, links: Option<&Links>) -> String {
     text += "\nREPLICA  STATE        POSITION  DROPPED MESSAGES";
     text += links.map_or("", |_| "  ADDRESS");
     let cluster = links.map(|links| links.endpoint().cluster());
-    for Replica { id, state, position, dropped_messages } in &status.replicas {
+    for Replica { id, state, position, dropped_messages, .. } in &status.replicas {
         let (position, dropped) = (number(*position), number(*dropped_messages));
         let place = cluster.as_ref().and_then(|cluster| {
             let replica = cluster.replica(*id)?;
@@ -119,6 +120,11 @@ fn table(status: &Status, links: Option<&Links>) -> String {
         });
         let place = place.unwrap_or_default();
         text += format!("\n{id:<7}  {state:<11}  {position:<8}  {dropped:<16}  {place}").trim_end();
+    }
+    for Replica { id, error, .. } in &status.replicas {
+        if let Some(error) = error {
+            text += &format!("\n\nReplica {id} makes no progress: {}", printable(error));
+        }
     }
     if status.profile != FaultProfile::Bft {
         text += &format!("\n\nProfile {}. {}", status.profile, status.profile.promise());

@@ -74,6 +74,10 @@ impl Proxy {
         self.process.wait().await.unwrap().code()
     }
 
+    pub fn spool_directory(&self) -> std::path::PathBuf {
+        self.directory.path().join("spool")
+    }
+
     pub fn log(&self) -> String {
         fs::read_to_string(self.directory.path().join("log")).unwrap()
     }

@@ -4,6 +4,7 @@ mod binary;
 pub mod digest;
 mod error;
 mod frame;
+pub mod limits;
 pub mod reply;
 mod spool;
 

@@ -107,3 +107,9 @@ pub fn expect(digest: Digest, error: Option<&Report>) -> Expect {
         Some(_) => Expect::Error(digest),
     }
 }
+
+/// The form in which a record asks whether followers get a transient error too. Only its SQLSTATE
+/// counts, since its words can name a row's place or a process.
+pub fn expect_code(error: &Report) -> Expect {
+    Expect::Error(Digest::of("transient error", &error.code()))
+}

@@ -1,19 +1,25 @@
 //! What proxies and agents say to an agent over a link, and what it says back.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
 
 use crate::{
     Batch, Begin, Blacklist, Clock, Commitment, Consent, Context, Digest, Epoch, Layout, Link,
-    Outcome, Position, Profile, Proof, Question, Readmission, Record, ReplicaId, Root, Roster,
-    Seal, SessionId, Signed, Statement, Step, Survey, Surveyed, Testimony, Ticket, Transaction,
-    TransactionId, Vote,
+    Login, Outcome, Position, Profile, Proof, Question, RECORD_BYTES_MAX, Readmission, Record,
+    ReplicaId, Root, Roster, Seal, SessionId, Signed, Statement, Step, Survey, Surveyed, Testimony,
+    Ticket, Transaction, TransactionId, Vote,
 };
 
 /// Long replies, COPY data and blobs cross a link in pieces of about this size.
 pub const CHUNK_BYTES: usize = 256 << 10;
+
+/// How much longer a busy machine may take over a message of `bytes` than over a short one: to
+/// carry it, check it and store it.
+pub fn transfer_time_max(bytes: usize) -> Duration {
+    Duration::from_secs((bytes.min(RECORD_BYTES_MAX) >> 20) as u64)
+}
 
 /// A request, and the id that its replies carry.
 pub type Call = (TransactionId, Request);
@@ -128,6 +134,35 @@ pub enum Request {
         database: String,
         position: Position,
     },
+    /// Replaces what the replica knows of this link's clients. It has no reply.
+    Census(Vec<Sessions>),
+    /// Asks for the [`Room`] that a new client has, as of `least` or later.
+    Admit {
+        login: Login,
+        least: Position,
+    },
+    /// The coordinator is being sent a message of this many bytes, until `Close`. That explains why
+    /// it keeps other proxies waiting.
+    Announce(u32),
+}
+
+/// A replica takes no more of one [`Request::Census`].
+pub const CENSUS_ENTRIES_MAX: usize = 4096;
+
+/// How many clients of one proxy are logged in to one database as one role.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Sessions {
+    pub role: String,
+    pub database: String,
+    pub count: u32,
+}
+
+/// How many clients each `CONNECTION LIMIT` leaves to one proxy, beside those of the others.
+/// `None` where no limit applies.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Room {
+    pub role: Option<u32>,
+    pub database: Option<u32>,
 }
 
 pub const CHANNELS_MAX: usize = 1024;
@@ -195,7 +230,16 @@ pub struct View {
     /// Some table has opted in to reads with a proof.
     pub proves: bool,
     pub blacklist: Blacklist,
+    /// Why it makes no progress, if it has work and makes none.
+    pub stall: Option<String>,
+    /// It expects a long message, over which it may fall silent for this many seconds more.
+    pub silence_seconds: u8,
 }
+
+/// The most of [`View::silence_seconds`] that is granted.
+pub const SILENCE_SECONDS_MAX: u8 = 12;
+/// The longest [`View::stall`] that is shown.
+pub const STALL_BYTES_MAX: usize = 300;
 
 /// The end of a statement's reply.
 #[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
@@ -241,4 +285,5 @@ pub enum Reply {
     Root(Signed<Root>),
     /// Before an outcome: these replicas differed from the coordinator, and the vote was split.
     Dissent(Vec<ReplicaId>),
+    Room(Room),
 }

@@ -19,6 +19,8 @@ pub const TRANSACTION_TIMEOUT: &str = "transaction_timeout";
 /// A replica's SQLSTATE, with FATAL, for a timer that a routine started on its server and that ran
 /// out. No other replica can confirm that, so it is of a class that says nothing about data.
 pub const TIMER_RAN_OUT: &str = "57000";
+/// The same, for any error that ended its connection under `exit_on_error`.
+pub const EXITED_ON_ERROR: &str = "57P01";
 
 /// Drawn at random by the proxy.
 #[derive(

@@ -3,7 +3,9 @@
 use std::collections::BTreeSet;
 
 use pgbft_frames::{Malformed, Report};
-use pgbft_protocol::{Failure, TEMPORARY_TABLES};
+use pgbft_protocol::{Failure, TEMPORARY_TABLES, TRANSACTION_AGE_MICROS_MAX};
+
+use crate::client::MESSAGE_BYTES_MAX;
 
 /// Puts a client's own bytes, in whatever encoding, into a message.
 fn naming(code: &str, before: &str, name: &[u8], after: &str) -> Report {
@@ -20,6 +22,12 @@ pub fn protocol(message: impl ToString) -> Report {
 
 pub fn malformed(error: Malformed) -> Report {
     match error {
+        // PostgreSQL would take it.
+        Malformed::TooLong(bytes) if (MESSAGE_BYTES_MAX..1 << 30).contains(&bytes) => {
+            let mebibytes = MESSAGE_BYTES_MAX >> 20;
+            Report::error("54000", format!("a message is longer than {mebibytes} MiB"))
+                .hint("Split the statement up, or send its rows with COPY FROM STDIN.")
+        }
         Malformed::TooLong(_) => {
             protocol(Malformed::Length).detail(format!("The proxy says: {error}."))
         }
@@ -37,6 +45,18 @@ pub fn spool(error: &std::io::Error) -> Report {
 
 pub fn too_many(what: &str) -> Report {
     Report::error("54000", format!("this session has too many {what}"))
+}
+
+/// `kind` is "role" or "database".
+pub fn too_many_connections(kind: &str, name: &str) -> Report {
+    Report::error("53300", format!("too many connections for {kind} \"{name}\""))
+}
+
+pub fn too_old() -> Report {
+    let hours = TRANSACTION_AGE_MICROS_MAX / 3_600_000_000;
+    Report::error("54000", format!("the transaction began more than {hours} hours ago"))
+        .detail("Replicas refuse a clock that is so old. Nothing was committed.")
+        .hint("Split it.")
 }
 
 pub fn cancelled() -> Report {

@@ -2,7 +2,9 @@
 
 use std::{fmt, time::Duration};
 
-use pgbft_protocol::{Epoch, FaultProfile, Position, PublicKey, ReplicaId, Request};
+use pgbft_protocol::{
+    Epoch, FaultProfile, Position, PublicKey, ReplicaId, Request, STALL_BYTES_MAX,
+};
 use serde::Serialize;
 
 use crate::cluster::Replicas;
@@ -26,9 +28,12 @@ pub struct Status {
 pub struct ReplicaStatus {
     pub id: ReplicaId,
     pub state: State,
-    /// This and the next are the replica's own word.
+    /// This and the rest are the replica's own word.
     pub position: Option<Position>,
     pub dropped_messages: Option<u64>,
+    /// Why it makes no progress, if it has work and makes none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
 }
 
 impl ReplicaStatus {
@@ -47,6 +52,7 @@ pub enum State {
     CatchingUp,
     Down,
     Fenced,
+    Stalled,
 }
 
 impl fmt::Display for State {
@@ -57,6 +63,7 @@ impl fmt::Display for State {
             Self::CatchingUp => "catching-up",
             Self::Down => "down",
             Self::Fenced => "fenced",
+            Self::Stalled => "stalled",
         })
     }
 }
@@ -90,13 +97,17 @@ pub(crate) fn last_heard(replicas: &Replicas) -> Status {
             Some(_) if roster.as_ref().is_some_and(|roster| roster.suspects.contains(&id)) => {
                 State::Suspect
             }
+            Some(view) if view.stall.is_some() => State::Stalled,
             Some(view) if view.catching_up || view.position.plus(LAG_BATCHES_MAX) < known => {
                 State::CatchingUp
             }
             Some(_) => State::Healthy,
         },
         position: view.as_ref().map(|view| view.position),
-        dropped_messages: view.map(|view| view.dropped_messages),
+        dropped_messages: view.as_ref().map(|view| view.dropped_messages),
+        error: view
+            .and_then(|view| view.stall)
+            .map(|error| error[..error.floor_char_boundary(STALL_BYTES_MAX)].into()),
     };
     Status {
         epoch: roster.as_ref().map(|roster| roster.epoch),

@@ -14,7 +14,7 @@ GRANT EXECUTE ON FUNCTION
   pg_bft.note_mixed, pg_bft.progress, pg_bft.replaced_rows, pg_bft.hidden_writes,
   -- The proxy writes these into statements.
   pg_bft.is_replaying, pg_bft.report_rows, pg_bft.reported_rows, pg_bft.agreed_state,
-  pg_bft.lookup_plan, pg_bft.is_proven, pg_bft.key_places,
+  pg_bft.stored_timeout, pg_bft.lookup_plan, pg_bft.is_proven, pg_bft.key_places,
   -- Functions that run as the client call these.
   pg_bft.begin_seal, pg_bft.finish_seal, pg_bft.forget_changes, pg_bft.trail_of, pg_bft.fail,
   pg_bft.state, pg_bft.in_mode, pg_bft.hex, pg_bft.clock, pg_bft.random_block, pg_bft.uuid_from,

@@ -78,6 +78,7 @@ BEGIN
     RETURN '';
   END IF;
   IF pg_bft.catalogs_touched() OR EXISTS (SELECT FROM pg_bft.own_changes WHERE kind = 'D') THEN
+    PERFORM pg_bft.refuse_lockout();
     PERFORM pg_bft.digest_schema();
   END IF;
   IF (SELECT count(*) > 1000 OR sum(size) > 1048576 FROM (

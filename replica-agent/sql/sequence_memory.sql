@@ -111,6 +111,11 @@ BEGIN
   IF (target - place) / increment > 2 * walk_max THEN
     place := pg_bft.real_setval(sequence, (target - walk_max * increment)::int8);
   END IF;
+  IF (target - place) / increment > 1 THEN
+    -- With a CACHE, one draw moves the sequence by a whole block.
+    PERFORM pg_bft.real_nextval(sequence);
+    place := pg_sequence_last_value(sequence);
+  END IF;
   WHILE (target - place) * increment > 0 LOOP
     place := pg_bft.real_nextval(sequence);
   END LOOP;
@@ -166,7 +171,6 @@ CREATE OR REPLACE FUNCTION pg_bft.check_draws(draws bytea) RETURNS bool LANGUAGE
 SET search_path = pg_catalog, pg_temp SET jit = off SET enable_seqscan = off
 SET plan_cache_mode = force_generic_plan AS $$
 DECLARE
-  ahead_max CONSTANT int8 := 100000000;
   ranges_max CONSTANT int8 := 10000000;
   s record;
   top numeric;
@@ -175,7 +179,7 @@ BEGIN
     RETURN false;
   END IF;
   FOR s IN
-    SELECT runs.*, seqincrement AS increment, seqcycle AS cycle, seqmin, seqmax,
+    SELECT runs.*, seqincrement AS increment, seqcycle AS cycle, seqmin, seqmax, seqcache,
       coalesce(o.at, '0/0') AS at, CASE WHEN anchored THEN o.first END AS origin
     FROM (
       SELECT pg_bft.sequence_named(name) AS sequence, array_agg(first) AS firsts,
@@ -194,7 +198,7 @@ BEGIN
     SELECT high INTO top FROM pg_bft.used WHERE sequence = s.sequence AND at >= s.at
     ORDER BY high DESC LIMIT 1;
     IF (CASE WHEN s.increment > 0 THEN s.largest ELSE -s.smallest END) - coalesce(top, s.origin)
-        > ahead_max * abs(s.increment::numeric)
+        > pg_bft.steps_ahead_max(s.seqcache) * abs(s.increment::numeric)
       OR ranges_max < (SELECT sum(count) FROM unnest(s.deltas, s.counts) run(delta, count)
         WHERE delta <> s.increment)
     THEN

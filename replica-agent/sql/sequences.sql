@@ -112,6 +112,11 @@ BEGIN
   RETURN value;
 END $$;
 
+-- How far past a sequence's committed values a coordinator may be. Each transaction that draws takes
+-- a whole block of `cache` values, whether it commits or not.
+CREATE OR REPLACE FUNCTION pg_bft.steps_ahead_max(cache int8) RETURNS numeric LANGUAGE sql IMMUTABLE
+RETURN greatest(100000000, 10000 * cache::numeric);
+
 -- The coordinator drew no further value. If check_draws() would let it reach the end of the
 -- sequence, it may have, with draws that rolled back. Its error must then be this replica's too.
 CREATE OR REPLACE FUNCTION pg_bft.refuse_unfed(sequence oid) RETURNS void LANGUAGE plpgsql AS $$
@@ -121,7 +126,8 @@ BEGIN
   FROM pg_sequence JOIN pg_class c ON c.oid = seqrelid,
     LATERAL (SELECT CASE WHEN seqincrement > 0 THEN seqmax ELSE seqmin END) b(bound)
   WHERE seqrelid = sequence AND NOT seqcycle
-    AND (bound::numeric - (pg_bft.sequence_state(sequence)).value) / seqincrement <= 100000000;
+    AND (bound::numeric - (pg_bft.sequence_state(sequence)).value) / seqincrement
+      <= pg_bft.steps_ahead_max(seqcache);
   PERFORM pg_bft.fail('40001', 'the replay drew more sequence values than the coordinator did',
     'The transaction might succeed if retried.');
 END $$;

@@ -32,8 +32,13 @@ END $$;
 CREATE OR REPLACE FUNCTION pg_catalog.set_config(text, text, bool) RETURNS text
 LANGUAGE plpgsql AS $$
 DECLARE
-  result pg_catalog.text := pg_bft.real_set_config($1, $2, $3);
+  result pg_catalog.text;
 BEGIN
+  -- The proxy keeps this time. The server does not restart a timer that is already running.
+  IF pg_catalog.lower($1) OPERATOR(pg_catalog.=) 'transaction_timeout' AND NOT pg_bft.in_mode('') THEN
+    result := pg_bft.real_set_config($1, '2147483647', true);
+  END IF;
+  result := pg_bft.real_set_config($1, $2, $3);
   IF NOT pg_bft.in_mode('') THEN
     RAISE INFO '% % %', CASE WHEN $3 THEN 'l' ELSE 's' END, pg_bft.hex($1), pg_bft.hex(result)
       USING ERRCODE = 'PB001';

@@ -7,7 +7,7 @@ use std::{
         Arc,
         atomic::{AtomicU64, Ordering},
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use parking_lot::Mutex;
@@ -20,6 +20,7 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
+    admission::Census,
     backend::Transaction,
     backlog::Demand,
     database::Database,
@@ -35,6 +36,7 @@ use crate::{
     queue::Queue,
     responder::Proxies,
     site::Site,
+    stall::Stall,
     store::{Batches, Blobs, Checkpoint, Mark, Milestone},
     survey::Surveys,
     turns::Turns,
@@ -105,6 +107,10 @@ pub struct Agent {
     pub audited: Audited,
     pub slots: Slots,
     pub proofs: Proofs,
+    pub census: Census,
+    pub stall: Stall,
+    /// Until when it may be at work on a long message, and so send no heartbeat.
+    pub preoccupied: watch::Sender<Instant>,
     horizon: Mutex<Milestone>,
     failure: watch::Sender<Option<String>>,
     pub log: Log,
@@ -167,6 +173,9 @@ impl Agent {
             audited: Audited::default(),
             slots: Slots::default(),
             proofs: Proofs::new(history_position.max(mark.position)),
+            census: Census::default(),
+            stall: Stall::default(),
+            preoccupied: watch::Sender::new(Instant::now()),
             horizon: Mutex::new(horizon),
             failure: watch::Sender::new(None),
             log,
@@ -311,6 +320,7 @@ impl Agent {
             + self.endpoint.dropped()
             + self.log.dropped_messages();
         let (position, horizon) = (self.position(), self.horizon().height);
+        let preoccupied = self.preoccupied.borrow().saturating_duration_since(Instant::now());
         View {
             roster,
             position,
@@ -320,6 +330,8 @@ impl Agent {
             spared: self.demand.is_putting_off(),
             proves: self.proofs.is_wanted(),
             blacklist: self.history.lock().blacklist().clone(),
+            stall: self.stall.reason(),
+            silence_seconds: u8::try_from(preoccupied.as_secs()).unwrap_or(u8::MAX),
         }
     }
 }

@@ -165,6 +165,8 @@ async fn certify(agent: &Agent, batch: Arc<Batch>, rota: &mut Rota) -> Transacti
     let _ordering = agent.monitor().time(Phase::Order);
     let certificate = Certificate::decide(cluster, batch.header.clone(), votes);
     let entry = LogEntry::Certificate(agent.key.sign(cluster.id, certificate));
+    let obstacle = agent.stall.obstacle();
+    obstacle.note(format_args!("the log does not order position {position}"));
     while !agent.submit(&entry) {
         sleep(RETRY_PAUSE).await;
     }

@@ -3,10 +3,11 @@
 //! That is to commit it where it is held open; or else to apply its row images; or, for a schema
 //! change, to run its statements again and then make its rows the certified ones. A session's
 //! temporary objects are in no image, so its transactions run again too while this replica has them.
+//! So does a lone transaction whose images the server refuses.
 
 use std::{io, time::Duration};
 
-use pgbft_frames::Spool;
+use pgbft_frames::{Report, Spool};
 use pgbft_protocol::{Blob, Context, Isolation, Record, Transaction};
 
 use crate::{
@@ -16,6 +17,7 @@ use crate::{
     ordered,
     priority::Priority,
     replay::{Inputs, replay, replay_what_works},
+    stall::Obstacle,
     store::Mark,
     write_set,
 };
@@ -25,6 +27,12 @@ const ATTEMPTS_MAX: u32 = 8;
 /// Each has a new connection, and so a new chance of what chance gave the others.
 const SCHEMA_ATTEMPTS_MAX: u32 = 64;
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
+
+/// Whether waiting can end this error. A size limit is transient only in that it says nothing
+/// about data.
+pub fn may_pass(error: &Report) -> bool {
+    error.is_transient() && error.code() != b"54000"
+}
 
 /// Whether two transactions of a batch, neither of them held, can be applied as one. That is what
 /// lets a replica that lags go faster than those that replay.
@@ -52,17 +60,19 @@ pub async fn commit(
     if record.ordered().is_some() {
         held = None;
     }
+    let obstacle = agent.stall.obstacle();
     loop {
         let attempt = async {
             if let Some(statement) = record.ordered() {
-                return Box::pin(ordered::run(agent, record, statement, mark)).await.map(|()| None);
+                let run = ordered::run(agent, record, statement, mark, priority, &obstacle);
+                return Box::pin(run).await.map(|()| None);
             }
             if let Some(open) = held.take() {
                 in_session = false;
                 return Ok(Some(open));
             }
             if std::mem::take(&mut in_session) {
-                return Box::pin(with_session(agent, transaction, priority)).await.map(Some);
+                return Box::pin(run_again(agent, transaction, priority)).await.map(Some);
             }
             owner.into_iter().for_each(|owner| agent.database.pool.sessions.release(owner));
             match transaction.write_set.schema {
@@ -71,7 +81,15 @@ pub async fn commit(
                     Box::pin(without_session(agent, transaction, priority, follows)).await.map(Some)
                 }
                 false => {
-                    Box::pin(apply_images(agent, record, transactions, priority)).await.map(Some)
+                    match Box::pin(apply_images(agent, record, transactions, priority)).await {
+                        Err(Broken::Refused(error))
+                            if !may_pass(&error) && transactions.len() == 1 =>
+                        {
+                            let again = Box::pin(run_again(agent, transaction, priority)).await;
+                            again.map(Some).or(Err(Broken::Refused(error)))
+                        }
+                        applied => applied.map(Some),
+                    }
                 }
             }
         };
@@ -85,8 +103,8 @@ pub async fn commit(
                 priority.dismiss(pid);
                 let Err(error) = committed else { return Ok(()) };
                 // The COMMIT may have gone through, and must not be made twice.
-                Box::pin(agent.database.terminate(pid)).await?;
-                if Box::pin(agent.database.last_mark_in(transaction.database())).await? >= mark {
+                let database = transaction.database();
+                if Box::pin(last_mark_after(agent, pid, database, &obstacle)).await? >= mark {
                     return Ok(());
                 }
                 error
@@ -97,10 +115,11 @@ pub async fn commit(
         {
             anyhow::bail!("cannot write in {}: {error}", agent.directory.display());
         }
+        obstacle.note(format_args!("it cannot apply position {}: {error}", mark.position));
         if let Broken::Refused(report) = &error
-            && report.is_transient()
+            && may_pass(report)
         {
-            // Idle connections may be what fills a role's or a database's limit.
+            // Idle connections may be what fills the server.
             agent.database.pool.outdate();
             tracing::warn!(transaction = %record.ticket.id, %error, "cannot commit yet");
             tokio::time::sleep(RETRY_PAUSE).await;
@@ -120,6 +139,28 @@ pub async fn commit(
         }
         tokio::time::sleep(RETRY_PAUSE * if attempts < ATTEMPTS_MAX { attempts - 1 } else { 1 })
             .await;
+    }
+}
+
+/// The last mark in `database`, once the server process `pid` can add none.
+async fn last_mark_after(
+    agent: &Agent,
+    pid: u32,
+    database: &str,
+    obstacle: &Obstacle<'_>,
+) -> Result<Mark, Broken> {
+    loop {
+        let look = async {
+            agent.database.terminate(pid).await?;
+            agent.database.last_mark_in(database).await
+        };
+        match look.await {
+            Err(Broken::Refused(error)) if may_pass(&error) => {
+                obstacle.note(format_args!("it cannot tell whether a commit was made: {error}"));
+                tokio::time::sleep(RETRY_PAUSE).await;
+            }
+            mark => return mark,
+        }
     }
 }
 
@@ -148,15 +189,16 @@ async fn apply_images(
     Ok(open)
 }
 
-/// Runs a transaction again on its session's connection. The session is lost here unless it gives
-/// all the replies that the client saw, the checksum of its temporary tables among them.
-async fn with_session(
+/// Runs a transaction again, on its session's connection if it has one. That fails unless it gives
+/// the certified write set and all the replies that the client saw, the checksum of its temporary
+/// tables among them.
+async fn run_again(
     agent: &Agent,
     transaction: &Transaction,
     priority: &Priority,
 ) -> Result<backend::Transaction, Broken> {
     let (record, pool) = (&transaction.record.value, &agent.database.pool);
-    tracing::debug!(transaction = %record.ticket.id, "running it again in its session");
+    tracing::debug!(transaction = %record.ticket.id, "running it again");
     let backend = pool.take_for(record.ticket.proxy, &record.context, Purpose::Replay).await?;
     let mut open = begin(agent, backend, record, priority);
     let blob = |blob: &Blob| agent.blobs.get(blob);
@@ -168,7 +210,7 @@ async fn with_session(
         {
             Ok(open)
         }
-        _ => Err(Broken::Other("it has a different result in its session here")),
+        _ => Err(Broken::Other("it has a different result here")),
     }
 }
 

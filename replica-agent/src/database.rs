@@ -15,7 +15,7 @@ use pgbft_protocol::Position;
 use tokio_postgres::Client;
 
 use crate::{
-    backend::{Backend, Broken, Function, Pool, Purpose},
+    backend::{Backend, Broken, Function, Pool, Purpose, restore_restrictions},
     install, likeness,
     site::Site,
     store::Mark,
@@ -23,8 +23,9 @@ use crate::{
 
 /// Always exists, so server-wide work is done there.
 pub const HOME: &str = "postgres";
-pub const CONNECTABLE: &str =
-    "SELECT datname::text FROM pg_database WHERE datallowconn AND datconnlimit <> -2";
+/// The databases that can hold users' data, whether or not they allow connections now.
+pub const CONNECTABLE: &str = "SELECT datname::text FROM pg_database
+    WHERE (datallowconn OR datname <> 'template0') AND datconnlimit <> -2";
 const SYNC: &str =
     "SET LOCAL synchronous_commit = on; SELECT pg_logical_emit_message(true, 'pgbft', '')";
 
@@ -69,12 +70,13 @@ impl Database {
         }
         // A COMMIT of an earlier run could otherwise land after its mark was looked for.
         home.end_others().await?;
+        restore_restrictions(&home).await?;
         if !current {
             install_elsewhere(site, &home, &key).await?;
             install::install(&home, &key).await?;
         }
 
-        let pool = Pool::new(&config.postgres_socket_directory, config.postgres_port);
+        let pool = Pool::new(site.logins.clone());
         let sentinel =
             pool.admin(HOME, Purpose::Admin).await.context("cannot connect to PostgreSQL")?;
         let (spool_directory, transaction_bytes_max) =
@@ -169,15 +171,17 @@ impl Database {
 
 /// Covers every database but the home one, those that take no connections too.
 async fn install_elsewhere(site: &Site, home: &Client, key: &[u8; 32]) -> anyhow::Result<()> {
-    let names = "SELECT datname::text, datallowconn AND datname <> 'template0' FROM pg_database
+    let open_template = "UPDATE pg_database SET datallowconn = $1 WHERE datname = 'template0'";
+    let names = "SELECT datname::text FROM pg_database
         WHERE datname <> current_database() AND datconnlimit <> -2";
-    for row in home.query(names, &[]).await? {
-        let (name, open): (String, bool) = (row.try_get(0)?, row.try_get(1)?);
-        let allow = "UPDATE pg_database SET datallowconn = $2 WHERE datname::text = $1";
-        home.execute(allow, &[&name, &true]).await?;
-        let installed = async { install::install(&*site.connect(&name).await?, key).await }.await;
-        home.execute(allow, &[&name, &open]).await?;
-        installed?;
-    }
-    Ok(())
+    home.execute(open_template, &[&true]).await?;
+    let installed = async {
+        for row in home.query(names, &[]).await? {
+            install::install(&*site.connect(row.try_get(0)?).await?, key).await?;
+        }
+        anyhow::Ok(())
+    };
+    let installed = installed.await;
+    home.execute(open_template, &[&false]).await?;
+    installed
 }

@@ -8,7 +8,7 @@ use pgbft_protocol::{Batch, Blob, CHUNK_BYTES, Digest, Position, ReplicaId, Repl
 use pgbft_transport::Links;
 use tokio::time::{sleep, timeout};
 
-use crate::{agent::Agent, healing::Adrift};
+use crate::agent::Agent;
 
 const REPLY_WAIT_MAX: Duration = Duration::from_secs(5);
 const ROUND_PAUSE: Duration = Duration::from_millis(100);
@@ -29,6 +29,12 @@ pub async fn certified(
         Some(batch) => Some(batch),
         None => agent.batches.get(position, digest).await?.map(Arc::new),
     };
+    let obstacle = agent.stall.obstacle();
+    let pause = async || {
+        obstacle.note(format_args!("no peer sends it the batch of position {position}"));
+        sleep(ROUND_PAUSE).await;
+        agent.check_horizons()
+    };
     let batch = loop {
         for peer in peers() {
             if batch.is_none() {
@@ -37,7 +43,7 @@ pub async fn certified(
         }
         match batch {
             Some(batch) => break batch,
-            None => pause(agent).await?,
+            None => pause().await?,
         }
     };
     for blob in commits.iter().flat_map(|index| batch.transactions[*index].blobs()) {
@@ -48,18 +54,13 @@ pub async fn certified(
                 found = found || blob_from(agent, peer, blob, u64::MAX).await;
             }
             if !found {
-                pause(agent).await?;
+                pause().await?;
             }
         }
     }
     let stored = agent.batches.put(batch.clone(), false).await;
     stored.with_context(|| format!("cannot store a batch in {}", agent.directory.display()))?;
     Ok(batch)
-}
-
-async fn pause(agent: &Agent) -> Result<(), Adrift> {
-    sleep(ROUND_PAUSE).await;
-    agent.check_horizons()
 }
 
 async fn ask(links: &Links, peer: ReplicaId, request: &Request) -> Option<Reply> {

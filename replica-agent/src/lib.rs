@@ -4,6 +4,7 @@
 //! [`speculation`] and proposes them in [`batcher`]. As follower it checks them in [`verifier`].
 //! In either role only [`applier`] commits, and only what the log has ordered.
 
+mod admission;
 mod agent;
 mod allowance;
 mod applier;
@@ -45,6 +46,7 @@ mod server;
 mod site;
 mod spares;
 mod speculation;
+mod stall;
 mod store;
 mod survey;
 mod turns;
@@ -148,7 +150,7 @@ pub async fn run_with(
         let cluster = newest_cluster(directory, config.cluster.clone())?;
         let me = cluster.replica_with_key(config.key.public());
         let me = me.context("the cluster file has no replica with this key")?;
-        let site = Site { config: Config { cluster, ..config.clone() }, care: care.clone() };
+        let site = Site::new(Config { cluster, ..config.clone() }, care.clone());
         let address = site.listening(site.config.cluster.replicas[me.index()].address);
         anyhow::Ok((Arc::new(site), me, address))
     };
@@ -237,6 +239,7 @@ async fn follow(
         () = batcher::run(agent) => Ok(()),
         () = motions::run(agent) => Ok(()),
         () = upkeep::run(agent) => Ok(()),
+        () = stall::watch(agent) => Ok(()),
         () = proofs::run(agent) => Ok(()),
         reason = healing::run(agent, repaired) => Err(reason.into()),
     }

@@ -52,7 +52,12 @@ impl Listeners {
             || stations.len() > LISTENERS_MAX
             || names.into_iter().any(|name| name.len() > NAME_BYTES_MAX || name.contains(&0))
         {
-            return Err(Broken::Refused(Report::error("53300", "too many listeners")));
+            return Err(Broken::Refused(Report::error("53300", "too many listeners").detail(
+                format!(
+                    "A replica allows {LISTENERS_MAX} pairs of database and client encoding, and \
+                 {CHANNELS_PER_LINK_MAX} channels for each proxy."
+                ),
+            )));
         }
         all.insert((link, responder.id), (subscription, responder.clone()));
         responder.post(Reply::Listening);

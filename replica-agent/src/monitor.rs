@@ -72,10 +72,17 @@ impl Monitor {
             Some(agent) if peers_up(&agent) + 1 < agent.cluster().quorum() => {
                 "too few replicas are up"
             }
+            Some(agent) if agent.stall.reason().is_some() => "it is stalled",
             Some(agent) if agent.is_catching_up() => "it is catching up",
             Some(agent) if agent.roster().fenced.contains(&agent.me) => "it is fenced",
             Some(_) => return Ok(()),
         })
+    }
+
+    /// Why the replica makes no progress, if it has work and makes none.
+    pub fn stall(&self) -> Option<String> {
+        let agent = self.0.state.lock().agent.upgrade()?;
+        agent.stall.reason()
     }
 
     /// Lets a coordinator finish the transactions that are under way. The agent must stop next.
@@ -174,6 +181,9 @@ impl Monitor {
         ] {
             page.single(&format!("pgbft_agent_{name}"), help, value)?;
         }
+        let stall = self.stall().map(|error| ([("error", error)], 1));
+        let help = "Present while it has work and makes no progress, with the reason.";
+        page.family("pgbft_agent_stalled", help, stall.into_iter())?;
         let aborts = CAUSES.iter().zip(state.aborts).map(|(cause, n)| ([("cause", *cause)], n));
         page.family("pgbft_agent_aborts_total", "Records that a batch rejected.", aborts)?;
         let replicas = agent.iter().flat_map(|agent| agent.cluster().replica_ids());

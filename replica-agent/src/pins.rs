@@ -35,7 +35,7 @@ pub struct Snapshot {
     _exporter: Mutex<Backend>,
 }
 
-type Pinned = Result<Arc<Snapshot>, String>;
+type Pinned = Result<Arc<Snapshot>, Broken>;
 
 #[derive(Default)]
 pub struct Pins {
@@ -109,18 +109,14 @@ pub async fn serve(
     };
     let pinned = match early {
         Some(pinned) => pinned,
-        None if !agent.submit(&LogEntry::Begin(begin)) => Err("its log is full".into()),
-        None => claim.await.unwrap_or_else(|_| Err("the request was repeated".into())),
+        None if !agent.submit(&LogEntry::Begin(begin)) => Err(Broken::Other("its log is full")),
+        None => claim.await.unwrap_or(Err(Broken::Other("the request was repeated"))),
     };
-    match pinned {
-        Ok(snapshot) => {
-            responder.send(Reply::Pinned(snapshot.position)).await;
-            let lease = agent.cluster().idle_transaction_time_max();
-            while timeout(lease, renewed.notified()).await.is_ok() {}
-            Ok(())
-        }
-        Err(reason) => Err(std::io::Error::other(reason).into()),
-    }
+    let snapshot = pinned?;
+    responder.send(Reply::Pinned(snapshot.position)).await;
+    let lease = agent.cluster().idle_transaction_time_max();
+    while timeout(lease, renewed.notified()).await.is_ok() {}
+    Ok(())
 }
 
 /// Takes the snapshot for a delivered `Begin`. No commit may run meanwhile.
@@ -128,8 +124,8 @@ pub async fn deliver(agent: &Agent, begin: Begin) {
     let (position, pins) = (agent.position(), &agent.pins);
     let pinned = match pins.get(&begin.database, position) {
         Some(snapshot) => Ok(snapshot),
-        None if agent.is_catching_up() => Err("it is catching up".into()),
-        None => export(agent, &begin.database, position).await.map_err(|error| error.to_string()),
+        None if agent.is_catching_up() => Err(Broken::Other("it is catching up")),
+        None => export(agent, &begin.database, position).await,
     };
     let mut state = pins.state.lock();
     if let Ok(snapshot) = &pinned {
@@ -154,6 +150,7 @@ async fn export(
 ) -> Result<Arc<Snapshot>, Broken> {
     let mut exporter = agent.database.pool.admin(database, Purpose::Pin).await?;
     let sql = "BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT pg_export_snapshot()";
+    let _settled = agent.site.logins.bypass.settled().await;
     let name = exporter.query(sql).await?.concat().concat();
     Ok(Arc::new(Snapshot { position, name, _exporter: Mutex::new(exporter) }))
 }

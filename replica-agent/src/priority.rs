@@ -54,6 +54,7 @@ impl Priority {
             let gave_way = |pid| self.0.lock().get(&pid).copied();
             let loser = match (gave_way(waiter), gave_way(blocker)) {
                 (None | Some(true), _) | (_, Some(true)) => continue,
+                _ if database.pool.logins.bypass.is_holder(blocker) => continue,
                 (_, None) => blocker,
                 (_, Some(false)) => {
                     self.0.lock().insert(waiter, true);

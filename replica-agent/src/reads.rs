@@ -63,19 +63,21 @@ pub async fn read(agent: &Agent, read: Read, responder: &Responder) -> Result<()
     transaction.end_read();
 
     let (before, mut relay) = (agent.position(), Relay::new(responder, rows));
+    let (bypass, began) = (&agent.site.logins.bypass, agent.site.logins.bypass.now());
     let result = transaction.read_step(&step, &mut relay).await?;
+    let is_settled = snapshot.is_some() || !bypass.overlaps(began);
     let (position, exact) = match &snapshot {
         Some(snapshot) if !checked && agent.is_rewritten_since(snapshot.position) => {
             return Err(Broken::Other("a table was rewritten during the statement"));
         }
         Some(snapshot) => (snapshot.position, true),
-        None => (agent.touched(), agent.touched() == before),
+        None => (agent.touched(), agent.touched() == before && is_settled),
     };
     if let Some(question) = question {
         let testimony = Testimony { question, position, answer: result.digest };
         responder.post(Reply::Testimony(agent.key.sign(agent.cluster().id, testimony)));
     }
-    relay.done(result.digest, position, exact, result.catalog_only).await;
+    relay.done(result.digest, position, exact, result.catalog_only && is_settled).await;
     let _ = transaction.backend.finish().await;
     Ok(())
 }

@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, io};
 
-use pgbft_frames::{Report, Spool};
+use pgbft_frames::{Report, Spool, reply::expect_code};
 use pgbft_protocol::{Blob, Digest, Draws, Expect, Record, Step};
 
 use crate::backend::{Broken, Discard, Transaction};
@@ -57,6 +57,13 @@ pub async fn replay(
             let result = transaction.read_step(step, &mut Discard).await?;
             let seen = match expect {
                 Expect::Success(_) if result.catalog_only && result.error.is_none() => *expect,
+                // What commits must never rest on an error that a later replay may not get.
+                Expect::Error(_)
+                    if !record.commits()
+                        && result.error.as_ref().map(expect_code) == Some(*expect) =>
+                {
+                    *expect
+                }
                 _ => result.expect(),
             };
             replayed.replies_match &= seen == *expect;

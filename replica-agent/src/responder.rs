@@ -1,6 +1,6 @@
 //! The way back to whoever made a call.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, io};
 
 use bytes::BytesMut;
 use parking_lot::Mutex;
@@ -44,6 +44,14 @@ impl Responder {
             hasher.add(&frame).ok()?;
             Some((frame, hasher.finish().ok()?))
         };
+        let error = match error {
+            Broken::Io(error) if is_full(&error) => Broken::Refused(
+                Report::error("53100", format!("replica {}'s spool directory is full", agent.me))
+                    .detail(error.to_string())
+                    .hint("Make room in its agent's directory."),
+            ),
+            error => error,
+        };
         match error {
             Broken::Refused(report) if let Some((frame, digest)) = answer(report.clone()) => {
                 let mut relay = Relay::new(self, true);
@@ -55,7 +63,13 @@ impl Responder {
     }
 }
 
-/// Sends a reply's frames on in chunks.
+fn is_full(error: &io::Error) -> bool {
+    use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+    matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge)
+}
+
+/// Sends a reply's frames on in chunks. What it has sent ends with a whole frame, so that an error
+/// can follow even if it is dropped.
 pub struct Relay<'a> {
     responder: &'a Responder,
     /// `None` if only the digest is wanted.
@@ -78,9 +92,10 @@ impl<'a> Relay<'a> {
 impl Sink for Relay<'_> {
     async fn frame(&mut self, frame: &Frame) {
         let Some(frames) = &mut self.frames else { return };
+        let is_cut = frame.bytes().len() > CHUNK_BYTES;
         for piece in frame.bytes().chunks(CHUNK_BYTES) {
             frames.extend_from_slice(piece);
-            if frames.len() >= CHUNK_BYTES {
+            if is_cut || frames.len() >= CHUNK_BYTES {
                 self.responder.send(Reply::Frames(frames.split().freeze())).await;
             }
         }

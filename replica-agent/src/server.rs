@@ -1,13 +1,17 @@
 //! Takes links from proxies and other agents, and hands each request to the task that serves it.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use parking_lot::Mutex;
 use pgbft_frames::{Report, SpoolWriter};
 use pgbft_protocol::{
     At, Begin, Call, Cluster, Consent, Context, LogEntry, Login, Misconduct, Outcome, Position,
     PublicKey, Question, RECORD_BYTES_MAX, Readmission, Record, ReplicaId, Reply, Request,
-    Response, Signed, Statement, Ticket, TransactionId,
+    Response, Signed, Statement, Ticket, TransactionId, transfer_time_max,
 };
 use pgbft_transport::{Handshakes, Receiver, Sender};
 use tokio::{
@@ -18,6 +22,7 @@ use tokio::{
 use tracing::Instrument;
 
 use crate::{
+    admission,
     agent::Agent,
     backend::{Broken, SUPERUSER},
     credentials,
@@ -63,6 +68,7 @@ pub async fn serve(agent: &Arc<Agent>, listener: &TcpListener) {
             }
             this.proxies.unregister(number);
             this.listeners.unsubscribe(number);
+            this.census.forget(number);
             Some(())
         });
     }
@@ -70,6 +76,7 @@ pub async fn serve(agent: &Arc<Agent>, listener: &TcpListener) {
 
 async fn heartbeat(agent: &Agent, sender: &Sender) {
     let (mut standing, mut profile) = (agent.standing.subscribe(), agent.profile.subscribe());
+    let mut preoccupied = agent.preoccupied.subscribe();
     profile.mark_changed();
     while sender.try_send(&Response::View(agent.view())).is_ok() {
         tokio::select! {
@@ -77,6 +84,7 @@ async fn heartbeat(agent: &Agent, sender: &Sender) {
             Ok(()) = profile.changed() => {
                 let _ = sender.try_send(&Response::Profile(profile.borrow_and_update().clone()));
             }
+            Ok(()) = preoccupied.changed() => {}
             _ = tokio::time::timeout(HEARTBEAT_INTERVAL, standing.changed()) => {}
         }
     }
@@ -116,7 +124,7 @@ async fn serve_link(
             call = receiver.recv::<Call>() => {
                 let Ok((id, request)) = call else { return };
                 let responder = responder(id);
-                if let Err(error) = link.serve(request, &responder) {
+                if let Err(error) = link.serve(request, receiver.last_message_bytes(), &responder) {
                     link.close(id);
                     responder.fail(agent, error).await;
                 }
@@ -201,16 +209,24 @@ enum Work {
     Maintain(Context, Position, Statement),
     Pin(Begin),
     Probe,
+    /// Counts as work on a batch for this long.
+    Excuse(Duration),
     Ledger(Request),
     Prove(Question),
     Credentials(String, Position),
+    Admit(Login, Position),
     Speculate(Open, mpsc::Receiver<speculation::Queued>),
 }
 
 impl ProxyLink<'_> {
-    fn serve(&mut self, request: Request, responder: &Responder) -> Result<(), Broken> {
+    /// `bytes` is what the request takes in memory.
+    fn serve(
+        &mut self,
+        request: Request,
+        bytes: usize,
+        responder: &Responder,
+    ) -> Result<(), Broken> {
         let (agent, id) = (self.agent, responder.id);
-        let bytes = borsh::object_length(&request)?;
         let proxy = self.key;
         // It may still learn what became of its transactions.
         if !matches!(request, Request::Report | Request::Ask(_) | Request::Close)
@@ -237,6 +253,10 @@ impl ProxyLink<'_> {
             Request::Receipt(ticket) if ticket.proxy == proxy => {
                 self.start(Work::Ledger(request), None, bytes, responder)?;
             }
+            // A cluster file is no secret.
+            _ if pgbft_protocol::Revision::requested(&request).is_some() => {
+                self.start(Work::Ledger(request), None, bytes, responder)?;
+            }
             Request::FetchBatch { .. }
             | Request::FetchBlob { .. }
             | Request::Links { .. }
@@ -254,6 +274,14 @@ impl ProxyLink<'_> {
             Request::Credentials { role, least } => {
                 self.authorise_role(&role)?;
                 self.start(Work::Credentials(role, least), None, bytes, responder)?;
+            }
+            Request::Admit { login, least } => {
+                self.authorise(&login)?;
+                self.start(Work::Admit(login, least), None, bytes, responder)?;
+            }
+            Request::Census(all) => {
+                let granted = all.into_iter().filter(|it| self.authorise_role(&it.role).is_ok());
+                agent.census.note(self.number, granted);
             }
             Request::Open { epoch, context, at, on_head } => {
                 self.authorise(&context.login)?;
@@ -312,6 +340,12 @@ impl ProxyLink<'_> {
                 agent.motions.hear_accusation(self.key, replica, &agent.roster())
             }
             Request::Survey(request) => self.desk.serve(agent, request, responder.clone()),
+            Request::Announce(length) => {
+                let time_max = transfer_time_max(length as usize);
+                let until = Instant::now() + time_max;
+                agent.preoccupied.send_modify(|latest| *latest = until.max(*latest));
+                self.start(Work::Excuse(time_max), None, bytes, responder)?;
+            }
             Request::Probe => self.start(Work::Probe, None, bytes, responder)?,
             _ => agent.drop_message("a request that no proxy makes"),
         }
@@ -359,7 +393,12 @@ impl ProxyLink<'_> {
             });
             return Err(Broken::Other("the record's ticket is used"));
         }
-        if bytes > RECORD_BYTES_MAX { Err(Broken::Other("the record is too long")) } else { Ok(()) }
+        let length = borsh::object_length(record)?;
+        if length > RECORD_BYTES_MAX {
+            Err(Broken::Other("the record is too long"))
+        } else {
+            Ok(())
+        }
     }
 
     fn ask(&self, ticket: &Ticket, responder: &Responder) {
@@ -409,6 +448,7 @@ impl ProxyLink<'_> {
         let (id, room, signal) = (responder.id, self.reserve(bytes)?, Arc::new(Notify::new()));
         self.close(id);
         let (agent, responder, signalled) = (self.agent.clone(), responder.clone(), signal.clone());
+        let link = self.number;
         let task = async move {
             // Each is boxed, or every call would copy a task as large as the largest.
             let result = match work {
@@ -429,12 +469,20 @@ impl ProxyLink<'_> {
                 Work::Prove(question) => {
                     Box::pin(proofs::prove(&agent, question, &responder)).await
                 }
+                Work::Excuse(time_max) => {
+                    let _busy = agent.motions.busy();
+                    tokio::time::sleep(time_max).await;
+                    Ok(())
+                }
                 Work::Probe => {
                     let answered = Box::pin(agent.database.query(HOME, "SELECT")).await;
                     answered.map(|_| responder.post(Reply::Reported))
                 }
                 Work::Credentials(role, least) => {
                     Box::pin(credentials::serve(&agent, &role, least, &responder)).await
+                }
+                Work::Admit(login, least) => {
+                    Box::pin(admission::serve(&agent, link, login, least, &responder)).await
                 }
                 Work::Speculate(open, queue) => {
                     Box::pin(speculation::run(&agent, open, queue, &responder, &signalled)).await

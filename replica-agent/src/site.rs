@@ -1,18 +1,21 @@
 //! Where the agent runs, and a superuser's own connections to its server, outside the pool.
 
-use std::{net::SocketAddr, ops::Deref, path::Path, process::Stdio, sync::Arc, time::Duration};
+use std::{net::SocketAddr, path::Path, process::Stdio, sync::Arc, time::Duration};
 
-use tokio::{process::Command, task::JoinSet};
-use tokio_postgres::{Client, NoTls};
+use anyhow::Context;
+use tokio::process::{Child, Command};
 
+pub use crate::backend::Superuser;
 use crate::{
     Care, Config,
-    backend::{ADMIN_OPTIONS, SUPERUSER},
+    backend::{Admin, Logins, Options, SUPERUSER, Urgency, WRITING, is_restriction},
+    database::HOME,
 };
 
 const STARTUP_POLL: Duration = Duration::from_millis(50);
+const LOGIN_POLL: Duration = Duration::from_millis(5);
 /// So that every server prints and reads a definition alike, whatever its database's defaults.
-const FORMATS: [(&str, &str); 11] = [
+const FORMATS: &Options = &[
     ("DateStyle", "ISO, YMD"),
     ("IntervalStyle", "postgres"),
     ("TimeZone", "UTC"),
@@ -25,53 +28,21 @@ const FORMATS: [(&str, &str); 11] = [
     ("standard_conforming_strings", "on"),
     ("transform_null_equals", "off"),
 ];
+/// No log stands behind what a repair writes.
+const DURABLE: &Options = &[("synchronous_commit", "on")];
 
 pub struct Site {
     pub config: Config,
     pub care: Care,
-}
-
-/// Dropping it hangs up, also in the middle of a statement.
-pub struct Superuser {
-    client: Client,
-    _connection: JoinSet<Result<(), tokio_postgres::Error>>,
-}
-
-impl Deref for Superuser {
-    type Target = Client;
-
-    fn deref(&self) -> &Client {
-        &self.client
-    }
-}
-
-impl Superuser {
-    /// The first column of each row.
-    pub async fn texts(&self, sql: &str) -> Result<Vec<String>, tokio_postgres::Error> {
-        self.query(sql, &[]).await?.iter().map(|row| row.try_get(0)).collect()
-    }
-
-    /// Returns once every other client is gone, and its transaction over either way.
-    pub async fn end_others(&self) -> Result<(), tokio_postgres::Error> {
-        let survivors = "SELECT FROM (SELECT pg_terminate_backend(pid, 10000) FROM pg_stat_activity
-            WHERE backend_type = 'client backend' AND pid <> pg_backend_pid()) s(gone) WHERE NOT gone";
-        while !self.query(survivors, &[]).await?.is_empty() {}
-        Ok(())
-    }
-}
-
-fn options() -> String {
-    let option = |(name, value): &(&str, &str)| format!("-c {name}={} ", value.replace(' ', "\\ "));
-    // No log stands behind what a repair writes.
-    ADMIN_OPTIONS
-        .iter()
-        .chain(&FORMATS)
-        .chain(&[("synchronous_commit", "on")])
-        .map(option)
-        .collect()
+    pub logins: Arc<Logins>,
 }
 
 impl Site {
+    pub fn new(config: Config, care: Care) -> Self {
+        let admin = Admin::new(&config.postgres_socket_directory, config.postgres_port);
+        Self { config, care, logins: Logins::new(admin) }
+    }
+
     pub fn spool_directory(&self) -> Arc<Path> {
         self.config.directory.as_path().into()
     }
@@ -81,31 +52,25 @@ impl Site {
         SocketAddr::new(self.care.listen.unwrap_or(address.ip()), address.port())
     }
 
+    /// It gets into a database that allows no connections too.
     pub async fn connect(&self, database: &str) -> Result<Superuser, tokio_postgres::Error> {
         // The layer is installed for one profile.
-        let ledger = format!("-c pgbft.ledger={}", self.config.cluster.only_detects());
-        self.connect_with(database, options() + &ledger).await
+        let ledger = if self.config.cluster.only_detects() { "true" } else { "false" };
+        let options = [WRITING, FORMATS, DURABLE, &[("pgbft.ledger", ledger)]].concat();
+        let connect = || self.logins.admin.connect(database, &options);
+        match connect().await {
+            Err(error) if error.code().is_some_and(|it| is_restriction(it.code().as_bytes())) => {
+                let bypass = &self.logins.bypass;
+                let passed = bypass.during(SUPERUSER, database, Urgency::Yields, connect());
+                Box::pin(passed).await.unwrap_or(Err(error))
+            }
+            result => result,
+        }
     }
 
     /// A connection that shows the server's own settings, and calls none of its users' functions.
     pub async fn connect_bare(&self, database: &str) -> Result<Superuser, tokio_postgres::Error> {
-        self.connect_with(database, "-c search_path=pg_catalog -c role=none".into()).await
-    }
-
-    async fn connect_with(
-        &self,
-        database: &str,
-        options: String,
-    ) -> Result<Superuser, tokio_postgres::Error> {
-        let (client, connection) = tokio_postgres::Config::new()
-            .host_path(&self.config.postgres_socket_directory)
-            .port(self.config.postgres_port)
-            .user(SUPERUSER)
-            .dbname(database)
-            .options(options)
-            .connect(NoTls)
-            .await?;
-        Ok(Superuser { client, _connection: JoinSet::from_iter([connection]) })
+        self.logins.admin.connect(database, &[]).await
     }
 
     /// Connects to the first of `databases` that lets it, as soon as one does.
@@ -132,11 +97,36 @@ impl Site {
         command
             .env_clear()
             .envs(std::env::vars_os().filter(|(name, _)| kept.iter().any(|k| name == k)));
+        let options = self.logins.admin.command_line(&[WRITING, FORMATS, DURABLE].concat());
         // As an argument, a name could be taken for a connection string.
-        command.env("PGDATABASE", database).env("PGUSER", SUPERUSER).env("PGOPTIONS", options());
+        command.env("PGDATABASE", database).env("PGUSER", SUPERUSER).env("PGOPTIONS", options);
         command.env("PGHOST", &self.config.postgres_socket_directory);
         command.env("PGPORT", self.config.postgres_port.to_string());
         command.args(["--encoding=UTF8", "--no-password"]).stdin(Stdio::null()).kill_on_drop(true);
         command
+    }
+
+    /// Starts a [`pg_dump`](Self::pg_dump) of `database`, which need not allow connections.
+    pub async fn start_dump(&self, database: &str, mut dump: Command) -> anyhow::Result<Child> {
+        let name = format!("pgbft dump {:x}", rand::random::<u64>());
+        dump.env("PGAPPNAME", &name);
+        let mut spawn =
+            || dump.spawn().with_context(|| format!("cannot run {:?}", self.care.pg_dump));
+        let Ok(home) = self.connect_bare(HOME).await else { return spawn() };
+        let closed = "SELECT FROM pg_database WHERE datname = $1 AND NOT datallowconn";
+        let settled = self.logins.bypass.settled().await;
+        if home.query_opt(closed, &[&database]).await?.is_none() {
+            return spawn();
+        }
+        drop(settled);
+        let log_in = async {
+            let mut child = spawn()?;
+            let is_in = "SELECT FROM pg_stat_activity WHERE application_name = $1 AND query <> ''";
+            while child.try_wait()?.is_none() && home.query(is_in, &[&name]).await?.is_empty() {
+                tokio::time::sleep(LOGIN_POLL).await;
+            }
+            Ok(child)
+        };
+        self.logins.bypass.during(SUPERUSER, database, Urgency::Yields, log_in).await?
     }
 }

@@ -220,9 +220,13 @@ impl Speculation<'_> {
         self.transaction.queue_step(&step, copy, &[])?;
         self.transaction.end_step(true);
         self.running.store(true, Ordering::Relaxed);
+        let bypass = &self.agent.site.logins.bypass;
+        let began = bypass.now();
         let result = read_cancellably(&mut self.transaction, &step, &mut relay, cancel).await?;
         self.running.store(false, Ordering::Relaxed);
-        self.had_company |= self.unsigned.has_company() || !self.agent.held.lock().is_empty();
+        self.had_company |= self.unsigned.has_company()
+            || !self.agent.held.lock().is_empty()
+            || bypass.overlaps(began);
         let backend = &mut self.transaction.backend;
         if let Some(owner) = self.owner
             && (backend.holds_locks || self.transaction.leaves_temporary)

@@ -12,7 +12,8 @@ use std::{
 use borsh::BorshDeserialize;
 use parking_lot::Mutex;
 use pgbft_protocol::{
-    Cluster, Position, Profile, PublicKey, ReplicaId, Reply, Request, Response, TransactionId, View,
+    Cluster, Position, Profile, PublicKey, ReplicaId, Reply, Request, Response,
+    SILENCE_SECONDS_MAX, TransactionId, View,
 };
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch},
@@ -188,12 +189,16 @@ impl Shared {
         mut receiver: Receiver,
     ) -> Result<std::convert::Infallible, Error> {
         let room = Arc::new(Semaphore::new(UNREAD_BYTES_MAX as usize));
-        let mut told = None;
+        let (mut told, mut silence_max) = (None, SILENCE_MAX);
         loop {
-            let response = timeout(SILENCE_MAX, receiver.recv_if(|bytes| self.wants(bytes)));
+            let response = timeout(silence_max, receiver.recv_if(|bytes| self.wants(bytes)));
             let Some(response) = response.await.map_err(|_| Error::TimedOut)?? else { continue };
             match response {
-                Response::View(view) => self.see(replica, view),
+                Response::View(view) => {
+                    let granted = view.silence_seconds.min(SILENCE_SECONDS_MAX);
+                    silence_max = SILENCE_MAX + Duration::from_secs(granted.into());
+                    self.see(replica, view);
+                }
                 Response::Profile(profile) => self.note(replica, key, profile, &mut told),
                 Response::Reply(id, reply) => {
                     let bytes = receiver.last_message_bytes().saturating_add(256);

@@ -164,6 +164,7 @@ impl Monitored for Monitor {
     }
 
     fn readiness(&self) -> Result<(), String> {
-        Monitor::readiness(self).map_err(String::from)
+        let because = self.stall().map(|error| format!(": {error}")).unwrap_or_default();
+        Monitor::readiness(self).map_err(|reason| format!("{reason}{because}"))
     }
 }

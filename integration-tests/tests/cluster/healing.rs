@@ -293,14 +293,7 @@ async fn a_damaged_file_or_a_full_disk_stops_one_replica_until_it_is_repaired() 
     }
     assert_well(&mut cluster).await;
 
-    cluster.proxy().rows("ALTER DATABASE template1 ALLOW_CONNECTIONS false").await;
-    for (replica, words) in
-        [("4", "the ids are 0 to 3"), ("3", "open or drop it; nothing was changed")]
-    {
-        let mut command = cluster.command("repair");
-        command.args(["--replica", replica]);
-        let error = run(command, b"").await.failure();
-        assert!(error.contains(words), "{error}");
-    }
+    let error = cluster.pgbft("repair", &["--replica", "4"]).await.failure();
+    assert!(error.contains("the ids are 0 to 3"), "{error}");
     cluster.wait_until_serving().await;
 }

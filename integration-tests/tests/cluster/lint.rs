@@ -25,7 +25,7 @@ async fn a_cluster_refuses_each_errors_example_and_commits_every_other_way_out()
         let code = match rule.name {
             "transaction-control" => "2D000",
             "syntax-error" | "too-deep" => "42601",
-            "too-long" => "08P01",
+            "too-long" => "54000",
             _ => "0A000",
         };
         let bad = rule.bad.replacen("/* 10,000 more */", &"(".repeat(10_000), 1);
@@ -34,7 +34,7 @@ async fn a_cluster_refuses_each_errors_example_and_commits_every_other_way_out()
             psql(&bad.replace("/* 32 MiB more */", &" ".repeat(32 << 20))).await;
         // The proxy hangs up on a long message, which the client may notice before the error.
         let is_refused =
-            stderr.contains(code) || (code == "08P01" && stderr.contains("connection"));
+            stderr.contains(code) || (code == "54000" && stderr.contains("connection"));
         if exit == Some(0) || !is_refused {
             wrong.push(format!("{} is not refused with {code}: {stderr}", rule.name));
         }

@@ -8,6 +8,7 @@ mod crashes;
 mod determinism;
 mod dev;
 mod endurance;
+mod harm;
 mod healing;
 mod history;
 mod hostile_proxy;

@@ -30,7 +30,7 @@ use tokio::{
 use crate::errors;
 
 /// The longest statement, set of parameters or piece of COPY data.
-const MESSAGE_BYTES_MAX: usize = 32 << 20;
+pub const MESSAGE_BYTES_MAX: usize = 32 << 20;
 /// PostgreSQL's limit for the messages that carry only names.
 const SHORT_MESSAGE_BYTES_MAX: usize = 10_000;
 const READ_BYTES: usize = 8 << 10;

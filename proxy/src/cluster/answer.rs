@@ -9,17 +9,14 @@ use bytes::{Bytes, BytesMut};
 use pgbft_frames::{
     Frame, Report, Spool, SpoolWriter,
     digest::ReplyHasher,
+    limits::ReplyLimits,
     put_string,
     reply::{Change, FRAME_BYTES_MAX, OPAQUE_TYPES_TAG},
 };
-use pgbft_protocol::{Digest, Done, Expect, Order, Position, ReplicaId};
+use pgbft_protocol::{CHUNK_BYTES, Digest, Done, Expect, Order, Position, ReplicaId};
 
 use super::Replicas;
-
-const CHANGES_MAX: usize = 1024;
-const CHANGE_BYTES_MAX: usize = 64 << 10;
-/// A result may be this many times as long as a transaction.
-const RESULT_SIZE_FACTOR: u64 = 16;
+use crate::errors;
 
 #[derive(Clone, Debug, Default)]
 pub enum End {
@@ -102,7 +99,8 @@ pub struct Collector {
     pending: BytesMut,
     hasher: ReplyHasher,
     body: SpoolWriter,
-    bytes_left: u64,
+    /// No correct replica passes them.
+    limits: ReplyLimits,
 }
 
 impl Collector {
@@ -113,20 +111,16 @@ impl Collector {
             hasher: ReplyHasher::new(order, replicas.spool_directory.clone())
                 .across_versions(mixed),
             body: SpoolWriter::new(replicas.spool_directory.clone()),
-            bytes_left: replicas
-                .in_force()
-                .transaction_bytes_max
-                .saturating_mul(RESULT_SIZE_FACTOR),
+            limits: ReplyLimits::new(replicas.in_force().transaction_bytes_max),
         }
     }
 
     pub fn add(&mut self, frames: &Bytes) -> io::Result<()> {
-        let left = self.bytes_left.checked_sub(frames.len() as u64);
-        self.bytes_left = left.ok_or_else(|| io::Error::other("the result is too long"))?;
         self.pending.extend_from_slice(frames);
         while let Some(frame) =
             Frame::take(&mut self.pending, FRAME_BYTES_MAX).map_err(io::Error::other)?
         {
+            self.limits.admit(&frame).map_err(io::Error::other)?;
             self.hasher.add(&frame)?;
             let answer = &mut self.answer;
             match frame.tag() {
@@ -146,10 +140,6 @@ impl Collector {
                     answer.changes.retain(|old| {
                         (&old.setting.name, old.local) != (&change.setting.name, change.local)
                     });
-                    if answer.changes.len() == CHANGES_MAX || frame.body().len() > CHANGE_BYTES_MAX
-                    {
-                        return Err(io::Error::other("the statement changes too many settings"));
-                    }
                     answer.changes.push(change);
                 }
                 _ => return Err(io::Error::other("the reply has a frame of an unknown kind")),
@@ -176,9 +166,36 @@ impl Collector {
     }
 }
 
+/// The client's error, if a [`Collector`] failed for the proxy's own disk and not for the reply.
+pub fn spool_error(error: &io::Error) -> Option<Report> {
+    error.raw_os_error().map(|_| errors::spool(error))
+}
+
+/// The error with which a replica turned down a request.
+pub fn refusal(done: &Done) -> Option<Report> {
+    let frame = Frame::take(&mut BytesMut::from(&done.frames[..]), CHUNK_BYTES).ok()??;
+    (frame.tag() == b'E').then(|| Report::parse(&frame))
+}
+
+impl Replicas {
+    /// One that f+1 replicas gave. `refusals` has at most one from each.
+    pub(super) fn witnessed_refusal<'a>(
+        &self,
+        refusals: impl IntoIterator<Item = &'a Report, IntoIter: Clone>,
+    ) -> Option<Report> {
+        // Versions word an error differently, and each names its own source file.
+        let mixed = self.in_force().mixed_versions;
+        let same =
+            |a: &Report, b: &Report| a.code() == b.code() && (mixed || a.message() == b.message());
+        let all = refusals.into_iter();
+        let support = |one: &Report| all.clone().filter(|other| same(one, other)).count();
+        all.clone().find(|one| support(one) >= self.cluster.witnesses()).cloned()
+    }
+}
+
 /// The notices that `body` begins with, up to a chunk of them.
 pub fn notices(mut body: Spool) -> io::Result<Spool> {
-    let mut frames = BytesMut::from(body.next(pgbft_protocol::CHUNK_BYTES)?.unwrap_or_default());
+    let mut frames = BytesMut::from(body.next(CHUNK_BYTES)?.unwrap_or_default());
     let mut notices = BytesMut::new();
     while let Ok(Some(frame)) = Frame::take(&mut frames, FRAME_BYTES_MAX)
         && frame.tag() == b'N'

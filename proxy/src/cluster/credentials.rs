@@ -7,16 +7,15 @@
 
 use std::{sync::Arc, time::Duration};
 
-use bytes::BytesMut;
-use pgbft_frames::{Frame, Report};
-use pgbft_protocol::{CHUNK_BYTES, Credentials, Position, ReplicaId, Reply, Request};
+use pgbft_frames::Report;
+use pgbft_protocol::{Credentials, Position, ReplicaId, Reply, Request};
 use pgbft_transport::Call;
 use tokio::{
     sync::{Mutex, Semaphore},
     time::{Instant, sleep, sleep_until, timeout},
 };
 
-use super::{Pin, Replicas};
+use super::{Pin, Replicas, answer::refusal};
 use crate::errors;
 
 /// Anyone who can connect can cause a lookup, so these two bound what that costs the replicas.
@@ -76,11 +75,9 @@ impl Poll {
                 Reply::Credentials(credentials, position) => {
                     Some(Heard { replica, told: Ok(credentials), position })
                 }
-                Reply::Done(done) => refusal(&done.frames).map(|refusal| Heard {
-                    replica,
-                    told: Err(refusal),
-                    position: None,
-                }),
+                Reply::Done(done) => refusal(&done)
+                    .filter(|it| !it.is_transient())
+                    .map(|refusal| Heard { replica, told: Err(refusal), position: None }),
                 _ => None,
             });
         }
@@ -102,11 +99,6 @@ impl Poll {
         };
         self.heard.iter().filter(contradicted).map(|heard| heard.replica).collect()
     }
-}
-
-fn refusal(frames: &[u8]) -> Option<Report> {
-    let frame = Frame::take(&mut BytesMut::from(frames), CHUNK_BYTES).ok()??;
-    Some(Report::parse(&frame)).filter(|report| !report.is_transient())
 }
 
 impl Replicas {

@@ -6,6 +6,7 @@ use std::{
     time::Duration,
 };
 
+use pgbft_frames::Report;
 use pgbft_protocol::{
     NOTIFICATIONS_BYTES_MAX, Notification, Notified, Position, ReplicaId, Reply, Request,
     Subscription, TransactionId,
@@ -17,7 +18,8 @@ use tokio::{
     time::{interval, timeout},
 };
 
-use super::Replicas;
+use super::{Replicas, answer::refusal};
+use crate::errors;
 
 const RESUBSCRIBE_INTERVAL: Duration = Duration::from_millis(250);
 /// How long LISTEN waits for every replica that is up, and then for n−f.
@@ -32,11 +34,19 @@ const SETTLED_MAX: usize = 4096;
 /// `Notified::notifications` is `None` if some were lost.
 pub struct Delivery(pub Notified, pub Option<OwnedSemaphorePermit>);
 
+/// What has become of the latest subscription.
+#[derive(Clone, Default, PartialEq, Eq)]
+struct Progress {
+    /// How many replicas have it.
+    subscribed: usize,
+    /// Why f+1 will not.
+    refusal: Option<Report>,
+}
+
 pub struct Listener {
     replicas: Arc<Replicas>,
     wanted: watch::Sender<Subscription>,
-    /// How many replicas have the latest subscription.
-    subscribed: watch::Receiver<usize>,
+    progress: watch::Receiver<Progress>,
     pub deliveries: mpsc::UnboundedReceiver<Delivery>,
     task: AbortHandle,
 }
@@ -44,26 +54,32 @@ pub struct Listener {
 impl Listener {
     pub fn new(replicas: &Arc<Replicas>) -> Self {
         let (wanted, changes) = watch::channel(Subscription::default());
-        let (count, subscribed) = watch::channel(0);
+        let (report, progress) = watch::channel(Progress::default());
         let (deliver, deliveries) = mpsc::unbounded_channel();
         let subscriber = Subscriber { call: replicas.links.call(), replicas: replicas.clone() };
-        let task = tokio::spawn(subscriber.run(changes, count, deliver)).abort_handle();
-        Self { replicas: replicas.clone(), wanted, subscribed, deliveries, task }
+        let task = tokio::spawn(subscriber.run(changes, report, deliver)).abort_handle();
+        Self { replicas: replicas.clone(), wanted, progress, deliveries, task }
     }
 
-    /// Returns whether enough replicas have it for every later commit to be heard of.
-    pub async fn subscribe(&mut self, subscription: Subscription) -> bool {
+    /// Fails unless enough replicas have it for every later commit to be heard of.
+    pub async fn subscribe(&mut self, subscription: Subscription) -> Result<(), Report> {
         if *self.wanted.borrow() == subscription {
-            return true;
+            return Ok(());
         }
-        self.subscribed.mark_unchanged();
-        self.wanted.send_replace(subscription);
+        self.progress.mark_unchanged();
+        let before = self.wanted.send_replace(subscription);
         let (links, cluster) = (&self.replicas.links, &self.replicas.cluster);
         let up = cluster.replica_ids().filter(|replica| links.is_up(*replica)).count();
-        let _ = self.subscribed.changed().await;
-        let _ = timeout(GRACE_ALL, self.subscribed.wait_for(|count| *count >= up)).await;
-        let quorum = self.subscribed.wait_for(|count| *count >= cluster.quorum());
-        timeout(GRACE_QUORUM, quorum).await.is_ok()
+        let reaches = |count| move |it: &Progress| it.subscribed >= count || it.refusal.is_some();
+        let _ = self.progress.changed().await;
+        let _ = timeout(GRACE_ALL, self.progress.wait_for(reaches(up))).await;
+        let _ = timeout(GRACE_QUORUM, self.progress.wait_for(reaches(cluster.quorum()))).await;
+        let Progress { subscribed, refusal } = self.progress.borrow().clone();
+        if subscribed >= cluster.quorum() {
+            return Ok(());
+        }
+        self.wanted.send_replace(before);
+        Err(refusal.unwrap_or_else(|| errors::unavailable("Too few replicas can listen.")))
     }
 }
 
@@ -90,7 +106,7 @@ impl Subscriber {
     async fn run(
         mut self,
         mut wanted: watch::Receiver<Subscription>,
-        count: watch::Sender<usize>,
+        report: watch::Sender<Progress>,
         deliver: mpsc::UnboundedSender<Delivery>,
     ) {
         let cluster = self.replicas.cluster.clone();
@@ -99,7 +115,7 @@ impl Subscriber {
         // For each replica: how many requests it has yet to answer, or `None` if it has dropped them.
         let mut unanswered: Vec<Option<u32>> = vec![None; cluster.replicas.len()];
         let mut resubscribe = interval(RESUBSCRIBE_INTERVAL);
-        let mut counted = None;
+        let mut refusals: Vec<Option<Report>> = vec![None; cluster.replicas.len()];
         loop {
             let (mut ask_all, mut ask_lost, mut agreed) = (false, false, Vec::new());
             tokio::select! {
@@ -108,6 +124,7 @@ impl Subscriber {
                 (replica, reply) = self.call.next() => match (reply, &mut unanswered[replica.index()]) {
                     (Reply::Notified(report), _) => agreed.extend(votes.add(replica, report)),
                     (Reply::Listening, left) => *left = left.map(|left| left.saturating_sub(1)),
+                    (Reply::Done(done), left) => (*left, refusals[replica.index()]) = (None, refusal(&done)),
                     (_, left) => *left = None,
                 },
                 _ = resubscribe.tick() => (ask_lost, agreed) = (true, votes.agreed_in_any_order()),
@@ -116,11 +133,14 @@ impl Subscriber {
                 if ask_all || (ask_lost && left.is_none()) {
                     self.call.post(replica, &Request::Listen(wanted.borrow().clone()));
                     *left = Some(left.unwrap_or(0).saturating_add(1));
+                    refusals[replica.index()] = None;
                 }
             }
             let subscribed = unanswered.iter().filter(|left| **left == Some(0)).count();
-            if counted.replace(subscribed) != Some(subscribed) || ask_all {
-                count.send_replace(subscribed);
+            let refusal = self.replicas.witnessed_refusal(refusals.iter().flatten());
+            let progress = Progress { subscribed, refusal };
+            if *report.borrow() != progress || ask_all {
+                report.send_replace(progress);
             }
             for notified in agreed {
                 let Ok(permit) = room.clone().try_acquire_many_owned(bytes(&notified) as u32)

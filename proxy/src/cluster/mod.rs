@@ -1,6 +1,8 @@
 //! The way to the replicas, and what the proxy believes about them.
 
+mod admission;
 mod answer;
+mod blame;
 mod credentials;
 mod dispute;
 mod gate;
@@ -12,8 +14,10 @@ mod prove;
 mod read;
 mod receipt;
 mod round;
+mod script;
 mod split;
 mod stall;
+mod transfers;
 mod types;
 mod versions;
 mod watch;
@@ -25,6 +29,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+pub use admission::Admitted;
 pub use answer::{Answer, End};
 use gate::Gate;
 pub use lease::Lease;
@@ -38,21 +43,17 @@ use pgbft_transport::{Endpoint, Links};
 pub use pin::Pin;
 pub use prove::Asked;
 pub use read::Read;
+pub use script::Script;
 use tokio::time::timeout;
 pub use types::{ShownTypes, Source, UserType, listed_types};
-pub use write::{Committed, Interrupted, Script, Writer};
+pub use write::{Committed, Interrupted, Writer};
 
-use crate::{
-    Limits, Unready, errors,
-    metrics::{Counter, Metrics},
-};
+use crate::{Limits, Unready, errors, metrics::Metrics};
 
 /// How long a statement waits for a cluster that lacks a coordinator or a quorum.
 const OUTAGE_MAX: Duration = Duration::from_secs(10);
 /// How long a client waits for the replicas to act on what the proxy told them.
 const MOTION_WAIT_MAX: Duration = Duration::from_secs(1);
-/// This many rejections in a row count as not being served.
-const REJECTIONS_MAX: u32 = 16;
 
 pub struct Replicas {
     /// As at the start. Its id and its size never change; for the rest, see [`Self::in_force`].
@@ -67,9 +68,9 @@ pub struct Replicas {
     key: SecretKey,
     floor: Mutex<Floor>,
     readers: Mutex<read::Readers>,
-    rejections: Mutex<u32>,
-    /// When the coordinator of this epoch first and last said that it is full, with no commit since.
-    overload: Mutex<Option<(Epoch, Instant, Instant)>>,
+    failures: blame::Failures,
+    census: admission::Census,
+    transfers: transfers::Transfers,
     lookups: credentials::Lookups,
     watch: watch::Watch,
     plans: prove::Plans,
@@ -93,7 +94,7 @@ impl Replicas {
     ) -> anyhow::Result<Self> {
         let links = Links::start(&Endpoint::new(cluster.clone(), &key)?, &cluster, None);
         let readers = Mutex::new(read::Readers::new(&cluster));
-        let (floor, rejections, overload, lookups, watch, plans) = Default::default();
+        let (floor, failures, census, lookups, watch, plans) = Default::default();
         Ok(Self {
             metrics: Metrics::new(&cluster),
             writers: Gate::new(limits.writers_max, "open write transactions"),
@@ -105,8 +106,9 @@ impl Replicas {
             key,
             floor,
             readers,
-            rejections,
-            overload,
+            failures,
+            census,
+            transfers: transfers::Transfers::default(),
             lookups,
             watch,
             plans,
@@ -149,10 +151,10 @@ impl Replicas {
     pub fn readiness(&self) -> Result<(), Unready> {
         let (views, needed) = (self.links.views(), self.cluster.quorum());
         let views = views.borrow();
-        let up = views.iter().flatten().filter(|view| !view.catching_up).count();
+        let up = views.iter().flatten().filter(|it| !it.catching_up && it.stall.is_none()).count();
         match self.serving(&views) {
+            _ if up < needed => Err(Unready::NoQuorum { up, needed }),
             Some(_) => Ok(()),
-            None if up < needed => Err(Unready::NoQuorum { up, needed }),
             None => Err(Unready::NoCoordinator),
         }
     }
@@ -267,31 +269,5 @@ impl Replicas {
         self.tell_all(&Request::Accuse(replica));
         let _ =
             timeout(MOTION_WAIT_MAX, self.roster_becomes(|roster| roster.doubts(replica))).await;
-    }
-
-    /// Another coordinator would be as full. But a faulty one could say so for ever, so it has only
-    /// as long as it could stall a statement.
-    fn note_overload(&self, epoch: Epoch) {
-        self.metrics.count(Counter::RefusedStatements);
-        let (mut overload, time_max) = (self.overload.lock(), self.limits.stall_time_max);
-        let unbroken = overload.filter(|(of, _, last)| *of == epoch && last.elapsed() < time_max);
-        let first = unbroken.map_or_else(Instant::now, |(_, first, _)| first);
-        *overload = Some((epoch, first, Instant::now()));
-        if first.elapsed() > time_max {
-            *overload = None;
-            self.complain(epoch);
-        }
-    }
-
-    fn note_outcome(&self, epoch: Epoch, confirmed: bool) {
-        if confirmed {
-            *self.overload.lock() = None;
-        }
-        let mut rejections = self.rejections.lock();
-        *rejections = if confirmed { 0 } else { *rejections + 1 };
-        if *rejections == REJECTIONS_MAX {
-            *rejections = 0;
-            self.complain(epoch);
-        }
     }
 }

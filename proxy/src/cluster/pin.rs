@@ -7,7 +7,7 @@ use pgbft_protocol::{Begin, Position, Reply, Request};
 use pgbft_transport::Call;
 use tokio::task::AbortHandle;
 
-use super::Replicas;
+use super::{Replicas, answer::refusal};
 use crate::{errors, metrics::Phase};
 
 const RENEWALS_PER_LEASE: u32 = 4;
@@ -33,9 +33,14 @@ impl Pin {
         cluster.replica_ids().for_each(|replica| claim.call.post(replica, &request));
 
         let mut replies: Vec<Option<Option<Position>>> = vec![None; cluster.replicas.len()];
+        let mut refusals = Vec::new();
         let agreed = async {
             while replies.iter().any(Option::is_none) {
                 let (replica, reply) = claim.call.next().await;
+                if let (Reply::Done(done), None) = (&reply, replies[replica.index()]) {
+                    refusals.extend(refusal(done));
+                    replicas.witnessed_refusal(&refusals).map_or(Ok(()), Err)?;
+                }
                 let position =
                     if let Reply::Pinned(position) = reply { Some(position) } else { None };
                 replies[replica.index()].get_or_insert(position);
@@ -43,13 +48,13 @@ impl Pin {
                     && replies.iter().filter(|r| **r == Some(position)).count()
                         >= cluster.witnesses()
                 {
-                    return position;
+                    return Ok(position);
                 }
             }
-            None
+            Ok::<_, Report>(None)
         };
         let position = tokio::select! {
-            position = agreed => position,
+            position = agreed => position?,
             () = replicas.lack_quorum_for(super::OUTAGE_MAX) => None,
             () = replicas.shortage() => return Err(errors::unavailable(errors::TOO_FEW_UP)),
         };

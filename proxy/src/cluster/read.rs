@@ -121,7 +121,7 @@ impl Replicas {
             // A schema change can take a snapshot or a reader's connection from under it.
             let disturbed = match &result {
                 Ok(answer) => read.snapshot.is_none() && answer.has_code("40001"),
-                Err(error) => error.is_transient(),
+                Err(error) => error.is_transient() && !matches!(error.code(), b"53100" | b"54000"),
             };
             if !disturbed || attempts == ORDERED_ATTEMPTS_MAX {
                 return result;
@@ -231,7 +231,8 @@ impl Replicas {
                 .heard
                 .iter()
                 .filter_map(|heard| heard.answer.error())
-                .find(|error| error.is_transient());
+                .find(|error| error.is_transient())
+                .or(round.unspooled.as_ref());
             return Err(match (failed, &round.excuse) {
                 (Some(error), _) => error.clone().severity("ERROR"),
                 _ if round.heard.len() >= cluster.quorum()

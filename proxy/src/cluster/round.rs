@@ -2,11 +2,15 @@
 
 use std::time::Duration;
 
+use pgbft_frames::Report;
 use pgbft_protocol::{Order, ReplicaId, Reply, Request};
 use pgbft_transport::Call;
 use tokio::time::{Instant, timeout_at};
 
-use super::{Answer, Replicas, answer::Collector};
+use super::{
+    Answer, Replicas,
+    answer::{Collector, spool_error},
+};
 
 pub struct Heard {
     pub replica: ReplicaId,
@@ -24,12 +28,15 @@ pub struct Round {
     pub heard: Vec<Heard>,
     /// Why the last replica that could not answer could not.
     pub excuse: Option<String>,
+    /// Why the proxy could not keep an answer.
+    pub unspooled: Option<Report>,
 }
 
 impl Round {
     pub fn new(replicas: &Replicas) -> Self {
         let call = replicas.links.call();
-        Self { call, started: Instant::now(), waiting: Vec::new(), heard: Vec::new(), excuse: None }
+        let (waiting, heard, excuse, unspooled) = Default::default();
+        Self { call, started: Instant::now(), waiting, heard, excuse, unspooled }
     }
 
     /// `rows` is the order of the rows that `request` asks for, if it asks for any.
@@ -60,13 +67,13 @@ impl Round {
             if let (Reply::Frames(frames), Some(collector)) = (&reply, &mut self.waiting[index].1) {
                 match collector.add(frames) {
                     Ok(()) => continue,
-                    Err(error) => self.excuse = Some(error.to_string()),
+                    Err(error) => self.note_unusable(&error),
                 }
             }
             match (reply, self.waiting.swap_remove(index).1) {
                 (Reply::Done(done), Some(collector)) => match collector.finish(&done) {
                     Ok(answer) => self.heard.push(Heard { replica, answer, has_rows: true }),
-                    Err(error) => self.excuse = Some(error.to_string()),
+                    Err(error) => self.note_unusable(&error),
                 },
                 (Reply::Done(done), None) => {
                     let (digest, position, exact) = (done.digest, done.position, done.exact);
@@ -86,6 +93,11 @@ impl Round {
                 _ => self.call.tell(replica, &Request::Close),
             }
         }
+    }
+
+    fn note_unusable(&mut self, error: &std::io::Error) {
+        self.excuse = Some(error.to_string());
+        self.unspooled = spool_error(error).or(self.unspooled.take());
     }
 
     /// Like [`listen`](Self::listen), but gives the rest only `grace` beyond twice the time so far.

@@ -39,7 +39,10 @@ impl Replicas {
                 self.watch.kept_waiting.notified().await;
                 let Some(roster) = self.roster() else { continue };
                 let owed = if debt.0 == roster.epoch { debt.1 } else { Duration::ZERO };
-                debt = (roster.epoch, self.probe(&roster, owed).await.unwrap_or(owed));
+                let was_held_up = self.transfers.explain_a_wait();
+                let probed = self.probe(&roster, owed).await;
+                let is_fair = !was_held_up && !self.transfers.explain_a_wait();
+                debt = (roster.epoch, probed.filter(|_| is_fair).unwrap_or(owed));
                 if debt.1 >= DEBT_MAX {
                     self.complain(roster.epoch);
                     debt.1 = DEBT_MAX / 2;
@@ -65,7 +68,7 @@ impl Replicas {
                 seen = epoch;
             }
         };
-        tokio::join!(coordinator, quorum, rotations);
+        tokio::join!(coordinator, quorum, rotations, self.keep_census());
     }
 
     /// The coordinator's debt after one more probe; `None` if its followers are no quicker.

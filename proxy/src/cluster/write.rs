@@ -1,11 +1,17 @@
 //! A write transaction: speculated on the coordinator, signed, and decided by the log.
 
-use std::{collections::BTreeMap, pin::pin, sync::Arc, time::Duration};
+use std::{
+    collections::BTreeMap,
+    pin::pin,
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
-use pgbft_frames::{Report, Spool};
+use pgbft_frames::{Report, Spool, reply::expect_code};
 use pgbft_protocol::{
-    At, Blob, CHUNK_BYTES, Context, Epoch, Expect, Failure, Isolation, Outcome, Position,
-    RECORD_BYTES_MAX, Record, ReplicaId, Reply, Request, SESSION_LOST, Session, Step, Ticket,
+    At, Blob, CHUNK_BYTES, Clock, Context, Epoch, Expect, Failure, Isolation, Outcome, Position,
+    RECORD_BYTES_MAX, Record, ReplicaId, Reply, Request, SESSION_LOST, Session, Step,
+    TRANSACTION_AGE_MICROS_MAX, Ticket, transfer_time_max,
 };
 use pgbft_transport::Call;
 use tokio::{
@@ -13,17 +19,19 @@ use tokio::{
     time::{Instant, MissedTickBehavior, interval_at, sleep, sleep_until},
 };
 
-use super::{Answer, End, Pin, Replicas, answer::Collector, gate::Pass, stall::Patience};
+use super::{
+    Answer, End, Pin, Replicas, Script,
+    answer::{Collector, spool_error},
+    blame::Blame,
+    gate::Pass,
+    stall::Patience,
+};
 use crate::{
     client::Cancel,
     errors,
     metrics::{Abort, Counter, Phase},
 };
 
-/// Leaves room in a record for its context.
-const SCRIPT_BYTES_MAX: usize = RECORD_BYTES_MAX - (2 << 20);
-/// Each COPY that is too long for the record holds a file open.
-const COPIES_MAX: usize = 4096;
 const REOPENINGS_MAX: u32 = 6;
 const REOPEN_PAUSE: Duration = Duration::from_millis(50);
 /// Nothing else shows that a statement is not merely slow.
@@ -52,11 +60,19 @@ enum Lost {
     Dropped(String),
     /// The coordinator of this epoch left a step unanswered.
     Stalled(Epoch),
+    /// The proxy could not keep a reply, which is no fault of the coordinator's.
+    Unspooled(Report),
 }
 
-impl<T: ToString> From<T> for Lost {
-    fn from(reason: T) -> Self {
-        Self::Dropped(reason.to_string())
+impl From<&str> for Lost {
+    fn from(reason: &str) -> Self {
+        Self::Dropped(reason.into())
+    }
+}
+
+impl From<std::io::Error> for Lost {
+    fn from(error: std::io::Error) -> Self {
+        spool_error(&error).map_or_else(|| Self::Dropped(error.to_string()), Self::Unspooled)
     }
 }
 
@@ -69,65 +85,6 @@ struct Ending {
 impl Drop for Ending {
     fn drop(&mut self) {
         self.cause.into_iter().for_each(|cause| self.replicas.metrics.count_abort(cause));
-    }
-}
-
-/// The steps of a transaction so far, with the replies that the client has had.
-#[derive(Default)]
-pub struct Script {
-    steps: Vec<(Step, Expect)>,
-    /// The data of each step whose COPY is a stored blob.
-    copies: Vec<(usize, Spool)>,
-    bytes: usize,
-    copy_bytes: u64,
-    /// A step did not fit, so the transaction can only read.
-    overflowed: bool,
-    /// Correct replicas may differ on one of its statements.
-    pub blameless: bool,
-}
-
-impl Script {
-    /// Notes a step that was answered without the coordinator, and that it must run if the
-    /// transaction comes to write.
-    pub fn note(&mut self, step: Step, expect: Expect) {
-        self.overflowed |= !self.has_room(&step, u64::MAX);
-        if !self.overflowed {
-            self.push(step, expect, None);
-        }
-    }
-
-    fn size(step: &Step) -> usize {
-        borsh::object_length(step).unwrap_or(RECORD_BYTES_MAX) + size_of::<(Step, Expect)>()
-    }
-
-    fn has_room(&self, step: &Step, bytes_max: u64) -> bool {
-        let bytes = self.bytes + Self::size(step);
-        let copy_bytes = self.copy_bytes + step.copy().map_or(0, Blob::bytes);
-        !self.overflowed
-            && bytes <= SCRIPT_BYTES_MAX
-            && bytes as u64 + copy_bytes <= bytes_max
-            && self.copies.len() < COPIES_MAX
-    }
-
-    fn push(&mut self, step: Step, expect: Expect, copy: Option<Spool>) {
-        self.bytes += Self::size(&step);
-        self.copy_bytes += copy.as_ref().map_or(0, Spool::bytes);
-        self.copies.extend(copy.map(|copy| (self.steps.len(), copy)));
-        self.steps.push((step, expect));
-    }
-
-    /// A new coordinator does not run the skipped steps, so the record must not list them.
-    fn without_skipped(self) -> Self {
-        let mut script =
-            Self { blameless: self.blameless, overflowed: self.overflowed, ..Self::default() };
-        let mut copies = self.copies.into_iter().peekable();
-        for (index, (step, expect)) in self.steps.into_iter().enumerate() {
-            let copy = copies.next_if(|(of, _)| *of == index).map(|(_, copy)| copy);
-            if expect != Expect::Skip {
-                script.push(step, expect, copy);
-            }
-        }
-        script
     }
 }
 
@@ -150,6 +107,8 @@ pub struct Writer {
     open: Option<Open>,
     pass: Option<Pass>,
     ending: Ending,
+    /// One of its errors has been held against the coordinator.
+    has_failed: bool,
     /// What the coordinator of this epoch last said of the session's advisory locks. Those outlast
     /// a rollback, so a transaction that has touched them cannot run again.
     pub locks: Option<(Epoch, bool)>,
@@ -196,6 +155,7 @@ impl Writer {
             script,
             open: None,
             pass: None,
+            has_failed: false,
             locks: None,
             leaves_temporary: false,
         }
@@ -244,6 +204,7 @@ impl Writer {
         let _timer = replicas.metrics.time(phase);
         let patience = Patience::new(&step, timeout, replicas.limits.stall_time_max);
         let (mut reason, mut attempt, mut stalls) = (String::new(), 0, 0);
+        let started = Instant::now();
         while attempt < REOPENINGS_MAX {
             let answered = match self.reopen(timeout, cancel).await? {
                 Ok(mut open) => {
@@ -256,14 +217,6 @@ impl Writer {
             };
             match answered {
                 Ok((open, answer)) => {
-                    // A coordinator could hide behind errors that nobody can verify.
-                    let expected =
-                        cancel.is_requested() || answer.copy.is_some() || answer.has_code("55P03");
-                    if ["53200", "53300", "53400"].iter().any(|code| answer.has_code(code)) {
-                        self.replicas.note_overload(open.epoch);
-                    } else if answer.expect() == Expect::Skip && !expected {
-                        self.replicas.note_outcome(open.epoch, false);
-                    }
                     if let Step::Run(statement) = &mut step
                         && statement.server_facts
                     {
@@ -273,9 +226,18 @@ impl Writer {
                     }
                     self.open = Some(open);
                     self.script.push(step, answer.expect(), copy);
+                    let expected = cancel.is_requested() || answer.copy.is_some();
+                    if let Some(error) = answer.error().filter(|_| !expected) {
+                        let timed_out = timeout.is_some_and(|time| started.elapsed() >= time);
+                        Box::pin(self.weigh(error, Blame::of(error, timed_out), cancel)).await;
+                    }
                     return Ok(answer);
                 }
                 Err(_) if cancel.is_requested() => return Err(errors::cancelled().into()),
+                Err(Lost::Unspooled(_)) if self.locks.is_some() => {
+                    return Err(errors::session_lost().into());
+                }
+                Err(Lost::Unspooled(error)) => return Err(error.into()),
                 Err(Lost::Dropped(dropped)) => reason = dropped,
                 Err(Lost::Stalled(epoch)) => {
                     stalls += 1;
@@ -303,6 +265,42 @@ impl Writer {
             return Err(errors::session_lost().into());
         }
         Err(errors::unavailable(&format!("The coordinator gave up: {reason}")).into())
+    }
+
+    /// Holds the last step's `error` against the coordinator, as far as it may be to blame.
+    async fn weigh(&mut self, error: &Report, blame: Blame, cancel: &Cancel) {
+        let Some(epoch) = self.open.as_ref().map(|open| open.epoch) else { return };
+        if blame == Blame::Overload {
+            self.replicas.metrics.count(Counter::RefusedStatements);
+        }
+        match blame {
+            Blame::None => {}
+            Blame::Checkable if !self.has_failed && self.locks.is_none() => {
+                self.has_failed = true;
+                match self.replicas.is_out_of_patience() {
+                    true => self.have_followers_check(error, cancel).await,
+                    false => self.replicas.note_outcome(epoch, false),
+                }
+            }
+            // A check would take its advisory locks twice, or disturb one block again and again.
+            Blame::Checkable | Blame::Overload | Blame::Uncheckable => {
+                self.replicas.note_uncheckable(epoch)
+            }
+        }
+    }
+
+    /// Signs a record that ends in `error`, and commits nothing. Its outcome counts for or against
+    /// the coordinator, like any.
+    async fn have_followers_check(&mut self, error: &Report, cancel: &Cancel) {
+        let mut script = self.script.clone();
+        script.blameless = true;
+        script.steps.last_mut().into_iter().for_each(|(_, expect)| *expect = expect_code(error));
+        let (replicas, context) = (self.replicas.clone(), self.context.clone());
+        let mut check = Self::new(replicas, context, self.snapshot, false, script);
+        (check.open, check.ending.cause) = (self.open.take(), None);
+        let _ = check.certify().await;
+        // The client may go on from a savepoint, or have its earlier answers verified.
+        self.open = self.reopen(None, cancel).await.ok().and_then(Result::ok);
     }
 
     /// Has the coordinator of `epoch` replaced, so that the transaction can run on the next.
@@ -405,11 +403,15 @@ impl Writer {
         let _timer = replicas.metrics.time(Phase::Commit);
         let base = replicas.known_position().min(open.position);
         let ticket = Ticket { proxy: replicas.key.public(), id, epoch: open.epoch, base };
-        let Script { steps, blameless, .. } = self.script;
+        let Script { steps, blameless, bytes, .. } = self.script;
+        let _transfer = replicas.begin_transfer(bytes);
         // Naming the session makes the record go in a batch alone.
         let session = self.context.session().filter(|s| s.temporary > 0 || self.leaves_temporary);
         let context = self.context.with_session(session.map(|s| Session { locks: false, ..s }));
         let record = Record { ticket, context, snapshot: self.snapshot, blameless, steps };
+        if Clock::of(SystemTime::now()).0 - record.context.clock.0 > TRANSACTION_AGE_MICROS_MAX {
+            return Err(errors::too_old().into());
+        }
         let commits = record.commits();
         let mut answers =
             vec![None; record.ordered().map_or(0, |_| replicas.cluster.replicas.len())];
@@ -474,6 +476,7 @@ impl Open {
     ) -> Result<Answer, Lost> {
         let (coordinator, epoch, call) = (self.coordinator, self.epoch, &mut self.call);
         let (locks, mixed, started) = (&mut self.locks, self.mixed, Instant::now());
+        let _transfer = replicas.begin_transfer(Script::size(step));
         let exchange = async {
             let mut copy = copy.unwrap_or_default();
             while let Some(chunk) = copy.next(CHUNK_BYTES)? {
@@ -568,7 +571,10 @@ impl Open {
                     cluster.replica_ids().for_each(|replica| self.call.tell(replica, &Request::Ask(ticket)));
                     abort.iter().for_each(|abort| replicas.tell_all(abort));
                     // A large transaction is stored before any follower hears of it.
-                    if asked % ASKS_PER_COMPLAINT == 0 && ASK_INTERVAL * asked > self.busy {
+                    let waited = ASK_INTERVAL * asked;
+                    let is_held_up =
+                        waited < transfer_time_max(RECORD_BYTES_MAX) && replicas.transfers.explain_a_wait();
+                    if asked % ASKS_PER_COMPLAINT == 0 && waited > self.busy && !is_held_up {
                         replicas.complain(replicas.roster().map_or(ticket.epoch, |roster| roster.epoch));
                     }
                 }

@@ -10,8 +10,8 @@ use pgbft_metrics::Page as Out;
 use super::{ABORTS, COUNTERS, PHASES};
 use crate::{Proxy, ReplicaStatus, State, status};
 
-const STATES: [State; 5] =
-    [State::Healthy, State::Suspect, State::CatchingUp, State::Down, State::Fenced];
+const STATES: [State; 6] =
+    [State::Healthy, State::Suspect, State::CatchingUp, State::Down, State::Fenced, State::Stalled];
 
 pub fn render(proxy: &Proxy) -> String {
     let page = Page(proxy.clone());
@@ -87,6 +87,12 @@ impl Page {
             "Messages that a replica dropped as unsigned, wrongly signed, replayed or malformed.",
             &|replica| replica.dropped_messages,
         )?;
+        let stalls = status.replicas.iter().filter_map(|replica| {
+            let error = replica.error.clone()?;
+            Some(([("replica", replica.id.to_string()), ("error", error)], 1))
+        });
+        let help = "Present while a replica says that it has work and makes no progress, and why.";
+        out.family("pgbft_replica_stalled", help, stalls)?;
         let states = status.replicas.iter().flat_map(|replica| {
             STATES.map(|state| {
                 let labels = [("replica", replica.id.to_string()), ("state", state.to_string())];

@@ -8,7 +8,7 @@ use pgbft_frames::{
     reply::{Change, Column, FIRST_USER_OID, OPAQUE_TYPES_WATCH, RECORD_OIDS},
 };
 use pgbft_protocol::{
-    Clock, Expect, Isolation, Statement, Step, TIMER_RAN_OUT, TRANSACTION_TIMEOUT,
+    Clock, EXITED_ON_ERROR, Expect, Isolation, Statement, Step, TIMER_RAN_OUT, TRANSACTION_TIMEOUT,
 };
 use pgbft_sql::{BareNow, Kind};
 
@@ -376,6 +376,9 @@ impl Session {
         if let End::Error(error) = answer.end {
             if error.is_fatal() && error.code() == TIMER_RAN_OUT.as_bytes() {
                 return Err(Stop::Ended(timer::timed_out().into()));
+            }
+            if error.is_fatal() && error.code() == EXITED_ON_ERROR.as_bytes() {
+                return Err(Stop::Ended(error.into()));
             }
             return Ok(Answer { end: End::Error(query.localise(error)), ..answer });
         }

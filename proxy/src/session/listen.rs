@@ -85,10 +85,7 @@ impl Session {
                 .collect(),
         };
         let listener = self.listening.listener.get_or_insert_with(|| Listener::new(&self.replicas));
-        match listener.subscribe(subscription).await {
-            true => Ok(()),
-            false => Err(errors::unavailable("Too few replicas can listen.").into()),
-        }
+        Ok(listener.subscribe(subscription).await?)
     }
 
     /// Call at the end of a transaction, with its channels if it committed.

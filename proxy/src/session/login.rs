@@ -10,7 +10,7 @@ use pgbft_protocol::{Clock, Context, Isolation, Login, Statement};
 use super::settings::Defaults;
 use crate::{
     client::{Arguments, Client, Clients, Ended, Passwords, Registration, authenticate, startup},
-    cluster::{End, Read, Replicas},
+    cluster::{Admitted, End, Read, Replicas},
     errors,
     metrics::Phase,
 };
@@ -19,7 +19,7 @@ pub async fn log_in(
     replicas: &Arc<Replicas>,
     clients: &Arc<Clients>,
     client: &mut Client,
-) -> Result<(Login, Defaults, Registration), Ended> {
+) -> Result<(Login, Defaults, Registration, Admitted), Ended> {
     let evicted = client.evicted();
     let (login, barred) = tokio::select! {
         identified = identify(replicas, clients, client) => identified?,
@@ -46,6 +46,7 @@ pub async fn log_in(
         let message = format!("role \"{}\" is not permitted to log in", context.login.role);
         return Err(Report::error("28000", message).into());
     }
+    let admitted = replicas.admit(&context.login).await.map_err(Ended::Fatal)?;
     let defaults = Defaults::parse(answer.body);
     let defaults = defaults
         .ok_or(Ended::Fatal(errors::unavailable("The login's settings cannot be read.")))?;
@@ -56,7 +57,7 @@ pub async fn log_in(
         out.put_u32(registration.secret);
     });
     client.write(&key).await?;
-    Ok((context.login, defaults, registration))
+    Ok((context.login, defaults, registration, admitted))
 }
 
 /// Who the client is, and whether that role was found to be missing or NOLOGIN.

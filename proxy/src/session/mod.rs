@@ -74,10 +74,11 @@ pub async fn serve(
         logged_in = timeout(replicas.limits.client_stall_time_max, login) => logged_in,
         () = presence.reaches(Stage::Draining) => Ok(Err(errors::shutting_down().into())),
     };
-    let (login, mut defaults, registration) = match logged_in.unwrap_or(Err(Ended::Stalled)) {
-        Ok(logged_in) => logged_in,
-        Err(ended) => return part(&replicas, client, ended).await,
-    };
+    let (login, mut defaults, registration, admitted) =
+        match logged_in.unwrap_or(Err(Ended::Stalled)) {
+            Ok(logged_in) => logged_in,
+            Err(ended) => return part(&replicas, client, ended).await,
+        };
     defaults.take_timeout_from(&login);
     let timer = Timer::default();
     let mut session = Session {
@@ -113,7 +114,7 @@ pub async fn serve(
     };
     // The transaction ends first, since the goodbye may take a while.
     (session.transaction, session.personal) = (None, Personal::default());
-    drop(session.registration);
+    drop((session.registration, admitted));
     part(&session.replicas, session.client, ended).await;
 }
 

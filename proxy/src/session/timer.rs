@@ -13,15 +13,8 @@ use tokio::{
 use super::{Session, Stop, transaction::Transaction};
 use crate::{client::Ended, cluster::Answer};
 
-/// What ALTER ROLE or ALTER DATABASE has stored for the session, in PostgreSQL's order of rank.
-pub const STORED_DEFAULT: &str = "COALESCE((
-    SELECT pg_catalog.split_part(entry, '=', 2)
-    FROM pg_catalog.pg_db_role_setting, pg_catalog.unnest(setconfig) entry,
-      pg_catalog.pg_stat_get_activity(pg_catalog.pg_backend_pid())
-    WHERE pg_catalog.starts_with(entry, 'transaction_timeout=')
-      AND setrole OPERATOR(pg_catalog.=) ANY (ARRAY[0, usesysid])
-      AND setdatabase OPERATOR(pg_catalog.=) ANY (ARRAY[0, datid])
-    ORDER BY setrole DESC, setdatabase DESC LIMIT 1), '')";
+/// What ALTER ROLE or ALTER DATABASE has stored for the session.
+pub const STORED_DEFAULT: &str = "pg_bft.stored_timeout()";
 const LAST_FLUSH_TIME_MAX: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Default)]

@@ -11,8 +11,9 @@ use std::{
 
 use bytes::{BufMut, Bytes};
 use pgbft_frames::{
-    CANCEL_REQUEST, Fields, Frame, Malformed, Report, Spool, put_counted, put_frame, put_string,
-    put_value,
+    CANCEL_REQUEST, Fields, Frame, Malformed, Report, Spool,
+    limits::{TOO_LONG_TAG, row_too_long},
+    put_counted, put_frame, put_string, put_value,
 };
 use pgbft_protocol::{Digest, Login, Setting, Statement};
 
@@ -396,6 +397,7 @@ impl Connection {
                 b'D' => each(frame.fields().list(value)?)?,
                 b'V' => each(vec![value(&mut frame.fields())?])?,
                 b'E' => drop(first_error.get_or_insert_with(|| Report::parse(&frame))),
+                TOO_LONG_TAG => drop(first_error.get_or_insert_with(row_too_long)),
                 _ => {}
             }
         }

@@ -1,8 +1,11 @@
 //! The agent's connections to its PostgreSQL server, and transactions on them.
 
+mod admin;
+mod bypass;
 mod connection;
 mod context;
 mod draws;
+mod login;
 mod netting;
 mod outbox;
 mod pool;
@@ -16,8 +19,11 @@ mod statements;
 mod timer;
 mod transaction;
 
+pub use admin::{Admin, Options, SUPERUSER, Superuser, WRITING};
+pub use bypass::{Bypass, Urgency, restore as restore_restrictions};
 pub use connection::{Broken, Function};
-pub use pool::{ADMIN_OPTIONS, Backend, LISTENERS_MAX, Pool, Purpose, SUPERUSER};
+pub use login::{Logins, is_restriction};
+pub use pool::{Backend, LISTENERS_MAX, Pool, Purpose};
 pub use reading::{Discard, Sink, StepResult};
 pub use sessions::Owner;
 pub use transaction::{Mode, Transaction};

@@ -6,7 +6,7 @@
 
 use std::{
     ops::{Deref, DerefMut},
-    path::{Path, PathBuf},
+    path::Path,
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering},
@@ -23,12 +23,11 @@ use tokio::{
 };
 
 use super::{
-    Broken,
+    Broken, Logins, SUPERUSER, Urgency, WRITING,
     connection::{Connection, DEFINED_MAX, Process},
     sessions::{Owner, Seat, Sessions},
 };
 
-pub const SUPERUSER: &str = "postgres";
 /// With what is lent out, this stays under the server's `max_connections`. What speculation leaves
 /// of its share may be idle too, or each large batch would close connections that the next needs.
 const IDLE_MAX: usize = 64;
@@ -37,24 +36,6 @@ const WAIT_MAX: Duration = Duration::from_secs(30);
 /// A session's connection is given up if what it runs outlasts this many cancels.
 const CANCELS_MAX: usize = 16;
 const CANCEL_INTERVAL: Duration = Duration::from_millis(250);
-
-/// A database's owner can change its defaults, so the agent's own connections state theirs.
-pub const ADMIN_OPTIONS: [(&str, &str); 13] = [
-    ("application_name", "pgbft agent"),
-    ("client_encoding", "UTF8"),
-    ("default_transaction_isolation", "read committed"),
-    ("default_transaction_read_only", "off"),
-    ("exit_on_error", "off"),
-    ("idle_in_transaction_session_timeout", "0"),
-    ("idle_session_timeout", "0"),
-    ("local_preload_libraries", ""),
-    ("lock_timeout", "0"),
-    ("role", "none"),
-    ("search_path", "pg_catalog"),
-    // Changing it for each set of row images would throw away the connection's plans.
-    ("session_replication_role", "replica"),
-    ("statement_timeout", "0"),
-];
 
 /// Each kind of work has its own share of connections, so that none can starve another.
 #[derive(Clone, Copy)]
@@ -68,10 +49,18 @@ pub enum Purpose {
 }
 
 pub const LISTENERS_MAX: usize = 32;
-const SHARES: [usize; 6] = [160, 64, 2 * BATCH_TRANSACTIONS_MAX, 64, 8, LISTENERS_MAX];
+/// In the order of [`Purpose`], each with what a client is told there are too many of.
+const SHARES: [(usize, &str); 6] = [
+    (160, "open write transactions"),
+    (64, "running queries"),
+    (2 * BATCH_TRANSACTIONS_MAX, "transactions being replayed"),
+    (64, "different snapshots in use"),
+    (8, "connections of the agent's own"),
+    (LISTENERS_MAX, "databases and encodings that are listened to"),
+];
 
 pub struct Pool {
-    socket_path: PathBuf,
+    pub logins: Arc<Logins>,
     shares: [Arc<Semaphore>; 6],
     /// The most recently used last.
     idle: Mutex<Vec<(Pooled, Instant)>>,
@@ -96,10 +85,10 @@ impl Pooled {
 }
 
 impl Pool {
-    pub fn new(socket_directory: &Path, port: u16) -> Arc<Self> {
+    pub fn new(logins: Arc<Logins>) -> Arc<Self> {
         Arc::new(Self {
-            socket_path: socket_directory.join(format!(".s.PGSQL.{port}")),
-            shares: SHARES.map(|share| Arc::new(Semaphore::new(share))),
+            logins,
+            shares: SHARES.map(|(share, _)| Arc::new(Semaphore::new(share))),
             idle: Mutex::default(),
             generation: AtomicU64::new(0),
             defaults: AtomicU64::new(0),
@@ -112,7 +101,7 @@ impl Pool {
         database: &str,
         purpose: Purpose,
     ) -> Result<Backend, Broken> {
-        self.lend(&admin_login(database), &|_| true, purpose).await
+        self.lend(&self.admin_login(database), &|_| true, purpose).await
     }
 
     /// A superuser's connection that is never used for anything else.
@@ -121,7 +110,7 @@ impl Pool {
         database: &str,
         encoding: &str,
     ) -> Result<Backend, Broken> {
-        let mut login = admin_login(database);
+        let mut login = self.admin_login(database);
         login.options.push(Setting { name: "client_encoding".into(), value: encoding.into() });
         let mut backend = self.lend(&login, &|_| false, Purpose::Listen).await?;
         backend.retire();
@@ -177,7 +166,11 @@ impl Pool {
         let patience = if hurried { Duration::ZERO } else { WAIT_MAX };
         let share = self.shares[purpose as usize].clone().acquire_owned();
         let Ok(Ok(share)) = timeout(patience, tokio::task::unconstrained(share)).await else {
-            return Err(Broken::Refused(Report::error("53300", "too many open transactions")));
+            let (share, what) = SHARES[purpose as usize];
+            let refusal = Report::error("53300", format!("too many {what}"));
+            return Err(Broken::Refused(
+                refusal.detail(format!("A replica allows {share} at once.")),
+            ));
         };
         let pooled = match self.reuse(login, suits) {
             Some(pooled) => pooled,
@@ -185,7 +178,9 @@ impl Pool {
                 self.trim(&mut self.idle.lock());
                 let (generation, defaults) =
                     (self.generation(), self.defaults.load(Ordering::Relaxed));
-                let connection = Box::pin(Connection::open(&self.socket_path, login)).await?;
+                let replays = matches!(purpose, Purpose::Replay);
+                let urgency = if replays { Urgency::Outranks } else { Urgency::Yields };
+                let connection = Box::pin(self.logins.open(login, urgency)).await?;
                 Pooled { connection, login: login.clone(), generation, defaults }
             }
         };
@@ -245,12 +240,13 @@ impl Pool {
         self.idle.lock().retain(|(_, since)| since.elapsed() < IDLE_TIME_MAX);
         self.sessions.expire();
     }
-}
 
-fn admin_login(database: &str) -> Login {
-    let setting = |(name, value): (&str, &str)| Setting { name: name.into(), value: value.into() };
-    let options = ADMIN_OPTIONS.map(setting).into();
-    Login { database: database.into(), role: SUPERUSER.into(), options }
+    fn admin_login(&self, database: &str) -> Login {
+        let setting =
+            |(name, value): (&str, &str)| Setting { name: name.into(), value: value.into() };
+        let options = self.logins.admin.options(WRITING).into_iter().map(setting).collect();
+        Login { database: database.into(), role: SUPERUSER.into(), options }
+    }
 }
 
 /// A borrowed connection. Dropping it rolls back whatever is open.
@@ -299,7 +295,7 @@ pub struct Canceller(Process, Arc<Pool>);
 impl Canceller {
     /// Interrupts the running statement. Once this returns, no later one is at risk.
     pub async fn cancel(&self) {
-        let _ = self.0.cancel(&self.1.socket_path).await;
+        let _ = self.0.cancel(&self.1.logins.socket_path).await;
     }
 }
 
@@ -332,7 +328,7 @@ impl Drop for Backend {
             return pool.keep(pooled, seat);
         }
         spawn_if_running(async move {
-            if roll_back(&mut pooled.connection, &pool.socket_path).await.is_ok() {
+            if roll_back(&mut pooled.connection, &pool.logins.socket_path).await.is_ok() {
                 pool.keep(pooled, seat);
             }
             drop(share);

@@ -6,6 +6,7 @@ use bytes::Bytes;
 use pgbft_frames::{
     Frame, Report, Spool,
     digest::ReplyHasher,
+    limits::{ReplyLimits, TOO_LONG_TAG},
     reply::{Change, OPAQUE_TYPES_TAG, TEMPORARY_SETTING},
 };
 use pgbft_protocol::{Digest, Expect, Setting};
@@ -64,6 +65,9 @@ impl StepResult {
 pub struct Reading<'a, S> {
     sink: &'a mut S,
     pub hasher: ReplyHasher,
+    limits: ReplyLimits,
+    /// The reply has just passed a limit, and its statement may still run.
+    pub overflowed: bool,
     pub error: Option<Report>,
     pub draws: DrawLog,
     pub user_reads: Vec<Option<Bytes>>,
@@ -76,9 +80,20 @@ pub struct Reading<'a, S> {
 }
 
 impl<'a, S: Sink> Reading<'a, S> {
-    pub fn new(sink: &'a mut S, hasher: ReplyHasher) -> Self {
+    pub fn new(sink: &'a mut S, hasher: ReplyHasher, limits: ReplyLimits) -> Self {
         let (error, draws, user_reads, sealed) = Default::default();
-        Self { sink, hasher, error, draws, user_reads, sealed, temporary: false, locked: false }
+        Self {
+            sink,
+            hasher,
+            limits,
+            overflowed: false,
+            error,
+            draws,
+            user_reads,
+            sealed,
+            temporary: false,
+            locked: false,
+        }
     }
 
     pub async fn take(
@@ -96,7 +111,7 @@ impl<'a, S: Sink> Reading<'a, S> {
                     .await?
             }
             (Label::Client(_) | Label::Seal, b'N') => self.notice(connection, &frame).await?,
-            (Label::Client(_), _) => self.emit(&frame).await?,
+            (Label::Client(_), _) | (_, TOO_LONG_TAG) => self.emit(&frame).await?,
             (Label::Seal, b'V') => self.sealed = Some(value()?),
             (Label::OpaqueTypes, b'V') => {
                 self.emit(&Frame::new(OPAQUE_TYPES_TAG, &value()?.unwrap_or_default())).await?;
@@ -143,13 +158,19 @@ impl<'a, S: Sink> Reading<'a, S> {
 
     pub async fn fail(&mut self, error: Report) -> io::Result<()> {
         if self.error.is_none() {
-            self.emit(&error.frame(b'E')).await?;
+            self.pass_on(&error.frame(b'E')).await?;
             self.error = Some(error);
         }
         Ok(())
     }
 
     async fn emit(&mut self, frame: &Frame) -> io::Result<()> {
+        let Err(error) = self.limits.admit(frame) else { return self.pass_on(frame).await };
+        self.overflowed = true;
+        self.fail(error).await
+    }
+
+    async fn pass_on(&mut self, frame: &Frame) -> io::Result<()> {
         self.sink.frame(frame).await;
         self.hasher.add(frame)
     }

@@ -3,7 +3,12 @@
 use std::{collections::VecDeque, io, path::Path};
 
 use bytes::{Buf, BufMut, BytesMut};
-use pgbft_frames::{Frame, Spool, put_frame, reply::FRAME_BYTES_MAX};
+use pgbft_frames::{
+    Frame, Malformed, Spool,
+    limits::{TOO_LONG_TAG, row_too_long},
+    put_frame,
+    reply::FRAME_BYTES_MAX,
+};
 use pgbft_protocol::CHUNK_BYTES;
 use tokio::{
     io::{AsyncReadExt, Interest},
@@ -19,6 +24,8 @@ const BUFFER_BYTES_KEPT: usize = 1 << 20;
 pub struct Socket {
     stream: UnixStream,
     incoming: BytesMut,
+    /// How much of a frame that is too long has yet to be thrown away.
+    unwanted: usize,
     outgoing: BytesMut,
     /// COPY data that goes after `outgoing`, each with the frames that go after it.
     copies: VecDeque<(Spool, BytesMut)>,
@@ -28,7 +35,7 @@ impl Socket {
     pub async fn connect(path: &Path) -> io::Result<Self> {
         let stream = UnixStream::connect(path).await?;
         let (incoming, outgoing) = Default::default();
-        Ok(Self { stream, incoming, outgoing, copies: VecDeque::new() })
+        Ok(Self { stream, incoming, unwanted: 0, outgoing, copies: VecDeque::new() })
     }
 
     /// Where to append frames. They are written during [`read`](Self::read).
@@ -49,7 +56,7 @@ impl Socket {
     /// Cancel-safe.
     pub async fn read(&mut self) -> Result<Frame, Broken> {
         loop {
-            if let Some(frame) = Frame::take(&mut self.incoming, FRAME_BYTES_MAX)? {
+            if let Some(frame) = self.take()? {
                 if frame.bytes().len() > BUFFER_BYTES_KEPT {
                     self.incoming = BytesMut::from(&self.incoming[..]);
                 }
@@ -69,6 +76,23 @@ impl Socket {
             {
                 self.fill()?;
             }
+        }
+    }
+
+    /// A frame that is too long is never held, and a short one takes its place.
+    fn take(&mut self) -> Result<Option<Frame>, Malformed> {
+        let skipped = self.unwanted.min(self.incoming.len());
+        self.incoming.advance(skipped);
+        self.unwanted -= skipped;
+        match Frame::take(&mut self.incoming, FRAME_BYTES_MAX) {
+            Err(Malformed::TooLong(length)) => {
+                self.unwanted = length + 1;
+                Ok(Some(match self.incoming.first() {
+                    Some(b'E') => row_too_long().frame(b'E'),
+                    _ => Frame::new(TOO_LONG_TAG, b""),
+                }))
+            }
+            taken => taken,
         }
     }
 

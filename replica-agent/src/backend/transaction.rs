@@ -10,11 +10,12 @@ use std::sync::Arc;
 
 use bytes::{BufMut, Bytes, BytesMut};
 use pgbft_frames::{
-    Report, Spool, SpoolWriter, digest::ReplyHasher, put_value, reply::OPAQUE_TYPES_WATCH,
+    Report, Spool, SpoolWriter, digest::ReplyHasher, limits::ReplyLimits, put_value,
+    reply::OPAQUE_TYPES_WATCH,
 };
 use pgbft_protocol::{
-    CHUNK_BYTES, Clock, Context, Digest, Isolation, Limit, Position, Record, Setting, Statement,
-    Step, TRANSACTION_TIMEOUT,
+    CHUNK_BYTES, Clock, Context, Digest, EXITED_ON_ERROR, Isolation, Limit, Position, Record,
+    Setting, Statement, Step, TRANSACTION_TIMEOUT,
 };
 use pgbft_sql::{Dialect, Kind};
 
@@ -325,13 +326,14 @@ impl Transaction {
         let statement = if let Step::Run(statement) = step { Some(statement) } else { None };
         let order = statement.map(|statement| statement.order).unwrap_or_default();
         let hasher = ReplyHasher::new(order, self.database.spool_directory.clone());
-        let mut reading = Reading::new(sink, hasher.across_versions(self.mixed));
+        let limits = ReplyLimits::new(self.database.transaction_bytes_max());
+        let mut reading = Reading::new(sink, hasher.across_versions(self.mixed), limits);
         loop {
             let (label, frame) = match self.backend.next().await {
                 Ok(Some(next)) => next,
                 Ok(None) => break,
                 Err(broken) => {
-                    reading.fail(timer::as_result(broken)?).await?;
+                    reading.fail(timer::as_result(broken).or_else(exit_as_result)?).await?;
                     break;
                 }
             };
@@ -344,6 +346,9 @@ impl Transaction {
                 _ => {}
             }
             reading.take(&mut self.backend, label, frame).await?;
+            if std::mem::take(&mut reading.overflowed) {
+                Box::pin(self.backend.canceller().cancel()).await;
+            }
         }
         self.leaves_temporary |= reading.temporary && *step == Step::Seal;
         let write_set = match reading.sealed.take() {
@@ -353,7 +358,13 @@ impl Transaction {
             Some(None) if self.backend.has_steps_queued() => {
                 return Err(Broken::Other("a write set is too large to be read in a pipeline"));
             }
-            Some(None) => Some(Box::pin(self.read_large_write_set()).await?),
+            Some(None) => match Box::pin(self.read_large_write_set()).await {
+                Err(Broken::Refused(error)) if error.is_transient() => {
+                    reading.fail(error).await?;
+                    None
+                }
+                lines => Some(lines?),
+            },
             None => None,
         };
         let bytes_max = self.database.transaction_bytes_max();
@@ -488,6 +499,23 @@ impl Transaction {
             }
         }
         Ok(())
+    }
+}
+
+/// With `exit_on_error`, a statement's own error ends its connection, which is no fault of this
+/// replica's. No other can confirm the error then, so it gets a class that says nothing about data.
+fn exit_as_result(broken: Broken) -> Result<Report, Broken> {
+    // A server ends a connection with these by itself.
+    let is_the_servers = |error: &Report| {
+        error.is_transient()
+            || ["08", "25P03", "58", "XX"].iter().any(|it| error.code().starts_with(it.as_bytes()))
+    };
+    match broken {
+        Broken::Terminated(error) if !is_the_servers(&error) => {
+            let message = "terminating connection due to an error, since exit_on_error is on";
+            Ok(Report::error(EXITED_ON_ERROR, message).severity("FATAL").detail(error.message()))
+        }
+        _ => Err(broken),
     }
 }
 

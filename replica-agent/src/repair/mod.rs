@@ -186,13 +186,6 @@ impl Repair<'_> {
         let server = lines::text(self.fetch(&Part::Server).await?)?;
         self.tracker.begin("roles and databases");
         let client = self.briefed("", &server).await?;
-        for row in client.query(DATABASES, &[]).await? {
-            let (name, wanted): (String, Option<&str>) = (row.try_get(0)?, row.try_get(2)?);
-            ensure!(
-                wanted.is_none() || name == TEMPLATE || self.is_surveyed(&name),
-                "database {name:?} allows no connections, and so cannot be copied; open or drop it"
-            );
-        }
         self.tracker.mark_begun()?;
         let own = client.texts(include_str!("../../sql/survey/server.sql")).await?;
         let stale: Vec<_> =

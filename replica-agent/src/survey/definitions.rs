@@ -30,8 +30,7 @@ impl Definitions {
         let mut command = site.pg_dump(database);
         command.args(["--binary-upgrade", "--schema-only", "--lock-wait-timeout=30s"]);
         command.args(["--snapshot", snapshot]).stdout(Stdio::piped()).stderr(Stdio::piped());
-        let program = &site.care.pg_dump;
-        let mut child = command.spawn().with_context(|| format!("cannot run {program:?}"))?;
+        let mut child = site.start_dump(database, command).await?;
         let (output, mut dump) = (child.stdout.take().context("no output")?, String::new());
         let mut output = output.take(DUMP_BYTES_MAX);
         let read = async {

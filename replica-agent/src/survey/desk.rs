@@ -101,7 +101,11 @@ impl Surveys {
     async fn snapshots(&self, agent: &Agent, height: u64) -> anyhow::Result<Kept> {
         ensure!(agent.touched() == agent.position(), "it is catching up");
         let open = |name| Reader::open(&agent.site, name, agent.cluster().mixed_versions);
-        let home = open(HOME).await?;
+        // Roles and databases are read in this snapshot.
+        let home = agent.site.connect(HOME).await?;
+        let settled = agent.site.logins.bypass.settled().await;
+        let home = Reader::on(home, &agent.site, HOME, agent.cluster().mixed_versions).await?;
+        drop(settled);
         let mut names = home.databases().await?;
         let connections = self.connections.clone().try_acquire_many_owned(names.len() as u32);
         let _connections = connections.context("it has too many databases, or audits under way")?;

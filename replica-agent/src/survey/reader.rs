@@ -41,7 +41,16 @@ pub fn is_corruption(error: &anyhow::Error) -> bool {
 
 impl Reader {
     pub async fn open(site: &Arc<Site>, database: &str, mixed: bool) -> anyhow::Result<Self> {
-        let client = site.connect(database).await?;
+        Self::on(site.connect(database).await?, site, database, mixed).await
+    }
+
+    /// Takes the snapshot now, on a connection to `database`.
+    pub async fn on(
+        client: Superuser,
+        site: &Arc<Site>,
+        database: &str,
+        mixed: bool,
+    ) -> anyhow::Result<Self> {
         client.batch_execute(BEGIN).await?;
         let snapshot = client.texts("SELECT pg_export_snapshot()").await?.concat();
         client.batch_execute(SAVEPOINT).await?;
@@ -63,7 +72,7 @@ impl Reader {
         self.apart(self.client.texts(sql)).await
     }
 
-    /// The databases of the server that take connections.
+    /// The databases of the server that can hold users' data.
     pub async fn databases(&self) -> anyhow::Result<Vec<String>> {
         self.texts(crate::database::CONNECTABLE).await
     }

@@ -141,6 +141,10 @@ async fn what_was_signed_under_any_revision_is_valid_on_every_host_and_no_forger
     let kept = async || (0..4).all(|it| hosts.path(&format!("app/spool/revisions/{it}")).exists());
     wait_until("the proxy has every revision", kept).await;
     one_replica_cannot_invent_a_revision(&hosts, &early).await;
+    draft(&hosts, |file| file.replace("roles = [\"*\"]", "roles = [\"web\"]")).await;
+    enact(&hosts, ["db0", "db2", "db4"]).await;
+    let kept = async || hosts.path("app/spool/revisions/4").exists();
+    wait_until("a proxy with few rights has the revision too", kept).await;
 
     for host in ["app", "db0", "db2", "db4", "db5"] {
         hosts.stop(host).await;
