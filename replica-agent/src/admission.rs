@@ -12,7 +12,7 @@ use pgbft_protocol::{CENSUS_ENTRIES_MAX, Login, Position, Reply, Room, Sessions}
 
 use crate::{
     agent::Agent,
-    backend::{Broken, Purpose},
+    backend::{Broken, Purpose, names_libraries},
     database::HOME,
     responder::Responder,
 };
@@ -83,8 +83,7 @@ pub async fn serve(
             format!("database \"{}\" is not currently accepting connections", login.database);
         return Err(Broken::Refused(Report::error("55000", message).severity("FATAL")));
     }
-    let mut options = login.options.iter().flat_map(|option| [&option.name, &option.value]);
-    if preloads == "t" || options.any(|text| text.to_ascii_lowercase().contains("preload")) {
+    if preloads == "t" || names_libraries(&login) {
         logins.check_libraries(&login).await?;
     }
     responder.post(Reply::Room(Room {

@@ -16,7 +16,7 @@ use tokio::time::sleep;
 
 use crate::{
     agent::Agent,
-    backend::{Broken, Function, Purpose, Transaction},
+    backend::{Broken, Function, Purpose, Transaction, names_libraries},
     commit::may_pass,
     database::HOME,
     priority::Priority,
@@ -63,6 +63,9 @@ pub async fn run(
     let responder = agent.proxies.responder(&record.ticket).filter(|_| !agent.is_catching_up());
     loop {
         let answer = match attempt(agent, record, statement, exclusive.as_deref(), priority).await {
+            Err(Broken::Refused(error)) if is_local(agent, record, &error).await? => {
+                return Err(Broken::Refused(error));
+            }
             Err(Broken::Refused(error)) => refusal(agent, record, error)?,
             answer => answer?,
         };
@@ -94,6 +97,16 @@ pub async fn run(
         }
         return Ok(());
     }
+}
+
+/// Whether a login failed for this server's own files. A library that users have named for it, and
+/// that does not load, gives the same errors on every server.
+async fn is_local(agent: &Agent, record: &Record, error: &Report) -> Result<bool, Broken> {
+    let stored = "SELECT 1 FROM pg_db_role_setting, unnest(setconfig) setting
+        WHERE setting ^@ 'session_preload_libraries='";
+    Ok(matches!(error.code(), [b'5', b'8', ..] | [b'X', b'X', ..])
+        && !names_libraries(&record.context.login)
+        && agent.database.query(HOME, stored).await?.is_empty())
 }
 
 /// The answer to a statement whose login was refused. The client's own session goes on.

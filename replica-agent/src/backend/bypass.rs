@@ -19,11 +19,11 @@ use std::{
     time::Duration,
 };
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use parking_lot::Mutex;
 use tokio::{
-    sync::{RwLock, RwLockReadGuard, oneshot},
-    time::sleep,
+    sync::{RwLock, RwLockReadGuard, Semaphore, oneshot},
+    time::{sleep, timeout},
 };
 use tokio_postgres::{Client, Error};
 
@@ -32,6 +32,9 @@ use crate::database::HOME;
 
 /// A client's open transaction can hold the catalog for any time.
 const LOCK_WAIT_MAX: &str = "SET lock_timeout = '250ms'";
+/// For the turn, and again for the login. That can wait for a command which waits for the catalog,
+/// and the server sees no such deadlock.
+const WAIT_MAX: Duration = Duration::from_secs(5);
 const ATTEMPTS_MAX: u32 = 4;
 const RESTORE_PAUSE: Duration = Duration::from_millis(100);
 
@@ -78,7 +81,9 @@ pub struct Bypass {
     admin: Arc<Admin>,
     /// Written while anything may be lifted.
     window: RwLock<()>,
-    /// Odd for as long.
+    /// Logins that yield queue here, so that commits never wait for more than one of them.
+    turn: Arc<Semaphore>,
+    /// Odd while `window` is written.
     changes: AtomicU64,
     /// The server processes that hold the catalogs.
     holders: Mutex<Vec<u32>>,
@@ -105,7 +110,7 @@ impl Restriction {
 impl Bypass {
     pub fn new(admin: Arc<Admin>) -> Arc<Self> {
         let (window, changes, holders) = Default::default();
-        Arc::new(Self { admin, window, changes, holders })
+        Arc::new(Self { admin, window, turn: Semaphore::new(1).into(), changes, holders })
     }
 
     /// Nothing is lifted while the result lives. Its holder must not log in.
@@ -135,12 +140,23 @@ impl Bypass {
         urgency: Urgency,
         login: impl Future<Output = T>,
     ) -> anyhow::Result<T> {
-        let (lifted, is_lifted) = oneshot::channel();
+        let turn = match urgency {
+            Urgency::Yields => {
+                let turn = timeout(WAIT_MAX, self.turn.clone().acquire_owned()).await;
+                Some(turn.context("too many logins wait")??)
+            }
+            Urgency::Outranks => None,
+        };
+        let (mut lifted, is_lifted) = oneshot::channel();
         let (logging_in, is_over) = oneshot::channel::<()>();
         let (this, names) = (self.clone(), [role.to_owned(), database.to_owned()]);
         // A task of its own restores the rows even if this future is dropped.
         let task = tokio::spawn(async move {
-            let _window = this.window.write().await;
+            let _turn = turn;
+            let _window = tokio::select! {
+                window = this.window.write() => window,
+                () = lifted.closed() => return,
+            };
             this.changes.fetch_add(1, Ordering::Relaxed);
             let mut holders = Vec::new();
             let result = this.lift_all(&names, urgency, &mut holders).await;
@@ -157,10 +173,10 @@ impl Bypass {
             this.changes.fetch_add(1, Ordering::Relaxed);
         });
         is_lifted.await??;
-        let result = login.await;
+        let result = timeout(WAIT_MAX, login).await;
         drop(logging_in);
         task.await?;
-        Ok(result)
+        result.context("the login took too long")
     }
 
     /// Adds to `holders` the connections whose COMMIT restores what is lifted.

@@ -15,6 +15,12 @@ pub fn is_restriction(code: &[u8]) -> bool {
     matches!(code, b"53300" | b"55000")
 }
 
+/// Whether a client's own startup options may have libraries loaded.
+pub fn names_libraries(login: &Login) -> bool {
+    let mut texts = login.options.iter().flat_map(|option| [&option.name, &option.value]);
+    texts.any(|text| text.to_ascii_lowercase().contains("preload"))
+}
+
 pub struct Logins {
     pub admin: Arc<Admin>,
     pub bypass: Arc<Bypass>,

@@ -22,7 +22,7 @@ mod transaction;
 pub use admin::{Admin, Options, SUPERUSER, Superuser, WRITING};
 pub use bypass::{Bypass, Urgency, restore as restore_restrictions};
 pub use connection::{Broken, Function};
-pub use login::{Logins, is_restriction};
+pub use login::{Logins, is_restriction, names_libraries};
 pub use pool::{Backend, LISTENERS_MAX, Pool, Purpose};
 pub use reading::{Discard, Sink, StepResult};
 pub use sessions::Owner;

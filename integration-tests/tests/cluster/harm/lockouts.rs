@@ -20,6 +20,7 @@ async fn what_keeps_new_clients_out_stops_no_replica() {
     a_closed_database_keeps_its_sessions(&cluster, &plain).await;
     limits_count_clients(&cluster, &plain).await;
     limits_hold_across_proxies(&cluster).await;
+    logins_behind_a_change_of_roles_hold_up_no_commit(&cluster).await;
     the_agents_role_and_home_are_kept(&cluster).await;
     let restrictions = plain.database().rows(RESTRICTIONS).await;
     let restrictions: Vec<_> = restrictions.iter().map(String::as_str).collect();
@@ -79,6 +80,10 @@ async fn a_refused_login_is_an_ordered_commands_result(cluster: &Cluster) {
     rows(&client, "CREATE TEMP TABLE scratch (a int)").await;
     cluster.proxy().rows("ALTER ROLE barred NOLOGIN").await;
     fails(&client, "CREATE DATABASE never", "28000").await;
+    cluster.proxy().rows("ALTER ROLE barred LOGIN").await;
+    cluster.proxy().rows("ALTER ROLE barred SET session_preload_libraries = 'nope'").await;
+    fails(&client, "CREATE DATABASE never", "58P01").await;
+    cluster.proxy().rows("ALTER ROLE barred RESET ALL").await;
     cluster.assert_everywhere("SELECT FROM pg_database WHERE datname = 'never'", &[]).await;
 }
 
@@ -163,6 +168,25 @@ async fn limits_hold_across_proxies(cluster: &Cluster) {
         .proxy()
         .rows("DROP ROLE shared; GRANT SELECT ON pg_db_role_setting, pg_roles TO PUBLIC")
         .await;
+}
+
+async fn logins_behind_a_change_of_roles_hold_up_no_commit(cluster: &Cluster) {
+    let (holder, writer) = tokio::join!(cluster.connect(), cluster.connect());
+    rows(&writer, "CREATE TABLE busy (a int)").await;
+    rows(&holder, "BEGIN; ALTER ROLE barred PASSWORD NULL").await;
+    // On the coordinator, each of these waits for the catalog that the open block holds.
+    let few = cluster.proxy().as_role("few");
+    let refused = futures::future::join_all((0..50).map(|_| refusal(&few)));
+    let write = async {
+        for _ in 0..5 {
+            let block = "BEGIN ISOLATION LEVEL REPEATABLE READ; TABLE busy; INSERT INTO busy VALUES (1); COMMIT";
+            wait_until("a block commits", async || try_rows(&writer, block).await.is_ok()).await;
+        }
+    };
+    let (refusals, ()) = tokio::join!(refused, write);
+    assert!(refusals.iter().all(|(code, _)| code == "53300"), "{refusals:?}");
+    rows(&holder, "ROLLBACK").await;
+    cluster.assert_everywhere("SELECT count(*) FROM busy", &["5"]).await;
 }
 
 async fn the_agents_role_and_home_are_kept(cluster: &Cluster) {
