@@ -88,6 +88,22 @@ async fn a_replica_that_makes_no_progress_is_not_healthy() {
     })
     .await;
     wait_until_healthy(&hosts).await;
+
+    // An ordered command needs a new connection, and this server keeps all for superusers.
+    rows(&client, "CREATE ROLE maker LOGIN CREATEDB").await;
+    let maker = hosts.proxy("app").as_role("maker").connect().await;
+    restart_after(&mut hosts, "ALTER SYSTEM SET superuser_reserved_connections = 767").await;
+    rows(&maker, "CREATE DATABASE late").await;
+    assert_stalled(&hosts, "53300").await;
+    restart_after(&mut hosts, "ALTER SYSTEM RESET superuser_reserved_connections").await;
+    let late = "SELECT count(*) FROM pg_database WHERE datname = 'late'";
+    assert_eq!(hosts.direct("db3").value(late).await, "1");
+}
+
+async fn restart_after(hosts: &mut Hosts, sql: &str) {
+    hosts.direct("db3").rows(sql).await;
+    hosts.stop("db3").await;
+    hosts.start(&["db3"]).await;
 }
 
 #[tokio::test]
