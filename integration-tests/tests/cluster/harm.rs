@@ -24,7 +24,7 @@ async fn as_on_postgres(cluster: &Cluster, plain: &Plain, name: &str, script: &s
 
 /// The SQLSTATE and the message with which a login is refused.
 async fn refusal(database: &Database) -> (String, String) {
-    let error = database.try_connect().await.err().expect("the login succeeded");
+    let error = database.try_connect().await.expect_err("the login succeeded");
     let error = error.as_db_error().unwrap_or_else(|| panic!("{error:?}"));
     (error.code().code().into(), error.message().into())
 }
