@@ -99,7 +99,8 @@ mod tests {
 
     #[tokio::test]
     async fn a_host_that_floods_displaces_only_its_own_oldest() {
-        let hosts: [(&str, fn(usize) -> String); 3] = [
+        type Addresses = fn(usize) -> String;
+        let hosts: [(&str, Addresses); 3] = [
             ("192.0.2.1", |_| "192.0.2.2".into()),
             ("::ffff:192.0.2.1", |_| "::ffff:192.0.2.2".into()),
             ("2001:db8:0:1::1", |n| format!("2001:db8:0:2::{n:x}")),
